@@ -1,12 +1,16 @@
 """Where blocks of users live, and how a function runs over all of them."""
 
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, Protocol, Self, TypeVar, overload
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+
+_WORTH_A_THREAD = 150e-6
+"""Seconds. On shorter tasks, threads spend longer passing the GIL around than they save."""
 
 
 class Shards(Protocol[T_co]):
@@ -48,12 +52,15 @@ class Threads:
         return _LocalShards(self, values)
 
     def run(self, task: Callable[[int], T], count: int) -> list[T]:
-        """Return `[task(0), ..., task(count - 1)]`, with one hand-over to each thread."""
-        lanes = min(self._count, count)
+        """Return `[task(0), ..., task(count - 1)]`. The first task's time decides whether the rest are shared."""
+        lanes = min(self._count, count - 1)
         if lanes <= 1:
             return [task(index) for index in range(count)]
-        results: list[Any] = [None] * count
-        pending = iter(range(count))
+        began = time.perf_counter()
+        results: list[Any] = [task(0), *[None] * (count - 1)]
+        if time.perf_counter() - began < _WORTH_A_THREAD:
+            lanes = 1
+        pending = iter(range(1, count))
 
         def drain() -> None:
             for index in pending:

@@ -7,6 +7,7 @@ from qpq_protocol.market.model import Allocation, Block, Floats, Indices, Margin
 
 _NOTHING = np.empty(0)
 _LONG_LIST = 256
+_RUN = 64
 _MOST_STEPS = 200
 """The search for a multiplier needs a handful of steps. This bound only stops a cycle of rounding errors."""
 
@@ -22,15 +23,22 @@ def top(scores: Floats, slots: int, picks: Indices) -> None:
         _top_by_merging(scores, slots, picks)
         return
     bar = -np.inf
-    for entry in range(len(scores)):
-        score = scores[np.uint64(entry)]
-        if score > bar or entry < slots:
-            place = min(entry, slots - 1)
-            while place > 0 and scores[np.uint32(picks[np.uint64(place - 1)])] < score:
-                picks[np.uint64(place)] = picks[np.uint64(place - 1)]
-                place -= 1
-            picks[np.uint64(place)] = entry
-            bar = scores[np.uint32(picks[np.uint64(min(entry, slots - 1))])]
+    for start in range(0, len(scores), _RUN):
+        if slots <= start <= len(scores) - _RUN:
+            above = 0  # A count without branches uses vector instructions, and most runs have none.
+            for entry in range(_RUN):
+                above += scores[np.uint64(start + entry)] > bar
+            if not above:
+                continue
+        for entry in range(start, min(start + _RUN, len(scores))):
+            score = scores[np.uint64(entry)]
+            if score > bar or entry < slots:
+                place = min(entry, slots - 1)
+                while place > 0 and scores[np.uint32(picks[np.uint64(place - 1)])] < score:
+                    picks[np.uint64(place)] = picks[np.uint64(place - 1)]
+                    place -= 1
+                picks[np.uint64(place)] = entry
+                bar = scores[np.uint32(picks[np.uint64(min(entry, slots - 1))])]
 
 
 @kernel

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qpq_protocol.bargaining.corners import best_rows, floor_arrays
 from qpq_protocol.bargaining.ledger import Duals, no_duals
@@ -174,19 +175,53 @@ def _best(
 def _tally(
     block: Block, margins: Margins, duals: Duals, positions: Indices, shares: Floats, money: Floats
 ) -> Worth:
+    gains, payments = _changes(
+        margins.values,
+        block.baseline,
+        np.flatnonzero(block.baseline),
+        positions,
+        shares,
+        duals.positions,
+        duals.values,
+    )
     # NumPy adds pairwise, so the rounding grows only with the logarithm of the count.
-    change = block.baseline.astype(np.float64)
-    np.negative(change, out=change)
-    change[positions] += shares
-    moved = np.flatnonzero(change != 0)
-    gains = margins.values[moved] * change[moved]
     return Worth(
         gain=float(gains.sum()),
         full_rebate=float((money[positions] * shares).sum()) if len(money) else 0.0,
-        payment=float((duals.values * change[duals.positions]).sum()),
+        payment=float(payments.sum()),
         gain_size=float(np.abs(gains).sum()),
         payment_size=float(np.abs(duals.values).sum()),
     )
+
+
+@kernel
+def _changes(
+    values: Floats,
+    baseline: Flags,
+    old: NDArray[np.intp],
+    positions: Indices,
+    shares: Floats,
+    dual_positions: Indices,
+    duals: Floats,
+) -> tuple[Floats, Floats]:
+    """The terms of `values . (y - baseline)` and of `duals . (y - baseline)`. `old` lists the baseline."""
+    change = np.empty(len(values))  # Only the entries that are read are ever written.
+    for at in dual_positions:
+        change[at] = 0.0
+    for at in old:
+        change[at] = -1.0
+    gains, count = np.empty(len(positions) + len(old)), 0
+    for place, at in enumerate(positions):
+        change[at] = shares[place] - baseline[at]
+        gains[count] = values[at] * change[at]
+        count += not baseline[at]
+    for at in old:
+        gains[count] = values[at] * change[at]
+        count += 1
+    payments = np.empty(len(duals))
+    for place, at in enumerate(dual_positions):
+        payments[place] = duals[place] * change[at]
+    return gains[:count], payments
 
 
 @kernel

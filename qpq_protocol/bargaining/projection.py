@@ -9,32 +9,19 @@ from qpq_protocol.market.model import UNIT, Allocation, Block, Floats, Indices, 
 
 _Unsigned = NDArray[np.uint32]
 _FURTHEST = 2.0**30
+_LONG_ROW, _FOLDS = 512, 16
 
 
 @kernel
-def _nearest(
-    point: Floats, slots: int, least: float, picks: _Unsigned, shares: Floats, undecided: Floats
-) -> int:
-    """Find y = clip(point - level, 0, 1) with sum(y) = slots, given that `level >= least`.
+def _level(undecided: Floats, count: int, slots: int, least: float) -> float:
+    """The level, known to be at least `least`, at which clip(undecided[:count] - level, 0, 1) adds up to `slots`.
 
-    Returns `n`, with `y[picks[:n]] = shares[:n]`, picks ascending, and zero elsewhere. Each step takes the
-    level at which the undecided entries would add up unclipped. The side that oversteps its bound by more
-    stays at that bound at the true level too, so it is decided. Unsigned indices spare a check each.
+    Each step takes the level at which the undecided entries would add up unclipped. The side that oversteps its
+    bound by more stays at that bound at the true level too, so it is decided. Unsigned indices spare a check each.
     """
-    count = 0
-    for entry in range(len(point)):
-        picks[np.uint64(count)] = entry
-        count += point[np.uint64(entry)] > least
-    if count <= slots:
-        for place in range(count):
-            shares[np.uint64(place)] = 1.0
-        return count
-
     total = 0.0
     for place in range(count):
-        value = point[picks[np.uint64(place)]]
-        undecided[np.uint64(place)] = value
-        total += value
+        total += undecided[np.uint64(place)]
     left, needed, level, low, high = count, slots, least, least, np.inf
     while left > 0:
         level = (total - needed) / left
@@ -61,7 +48,77 @@ def _nearest(
         if kept == left:
             break
         left = kept
+    return level
 
+
+@kernel
+def _shortlist(point: Floats, slots: int, least: float, picks: _Unsigned, scratch: Floats) -> tuple[int, float]:
+    """Raise `least` towards the level, and list in `picks` the entries above it. Returns their count, and it.
+
+    The point is folded into rows, and the highest entry of each column stands for it. No subset has a higher
+    level than the whole, so theirs is a bound, and a column whose highest entry is below that needs no second look.
+    """
+    width = len(point) // _FOLDS
+    highest, undecided = scratch[:width], scratch[width:]
+    for column in range(width):
+        highest[column] = point[column]
+    for fold in range(1, _FOLDS):
+        row = point[fold * width : (fold + 1) * width]
+        for column in range(width):
+            highest[column] = row[column] if row[column] > highest[column] else highest[column]
+    count = 0
+    for column in range(width):
+        undecided[np.uint64(count)] = highest[column]
+        count += highest[column] > least
+    if count > slots:
+        least = max(least, _just_below(_level(undecided, count, slots, least)))
+
+    columns = 0
+    for column in range(width):
+        picks[np.uint64(columns)] = column
+        columns += highest[column] > least
+    count = columns  # The list of columns stays in front until the entries are known.
+    for fold in range(_FOLDS):
+        for place in range(columns):
+            entry = picks[np.uint64(place)] + fold * width
+            picks[np.uint64(count)] = entry
+            count += point[np.uint64(entry)] > least
+    for entry in range(_FOLDS * width, len(point)):
+        picks[np.uint64(count)] = entry
+        count += point[entry] > least
+    for place in range(count - columns):
+        picks[np.uint64(place)] = picks[np.uint64(place + columns)]
+    return count - columns, least
+
+
+@kernel
+def _just_below(level: float) -> float:
+    """Far enough below that rounding cannot have put it above the exact level."""
+    return level - 1e-9 - 1e-12 * abs(level)
+
+
+@kernel
+def _nearest(point: Floats, slots: int, least: float, picks: _Unsigned, shares: Floats, scratch: Floats) -> int:
+    """Find y = clip(point - level, 0, 1) with sum(y) = slots, given that `level >= least`.
+
+    Returns `n`, with `y[picks[:n]] = shares[:n]`, picks ascending, and zero elsewhere. `picks` needs room for
+    twice the point.
+    """
+    count, least = 0, _just_below(least)
+    if len(point) >= _LONG_ROW:
+        count, least = _shortlist(point, slots, least, picks, scratch)
+    else:
+        for entry in range(len(point)):
+            picks[np.uint64(count)] = entry
+            count += point[np.uint64(entry)] > least
+    if count <= slots:
+        for place in range(count):
+            shares[np.uint64(place)] = 1.0
+        return count
+
+    for place in range(count):
+        scratch[np.uint64(place)] = point[picks[np.uint64(place)]]
+    level = _level(scratch, count, slots, least)
     kept = 0
     for place in range(count):
         entry = picks[np.uint64(place)]
@@ -98,7 +155,7 @@ def _lifted(
         least = np.inf
         for place in range(len(known)):
             least = min(least, moved[known[place]] - known_shares[place])
-        count = _nearest(moved, slots, least - 1e-9 - 1e-15 * abs(least), picks, shares, undecided)
+        count = _nearest(moved, slots, least, picks, shares, undecided)
         reached, size, merit, free, first, second = 0.0, 0.0, 0.0, 0, 0.0, 0.0
         filled, largest = 0.0, 0.0
         for place in range(count):
@@ -206,7 +263,7 @@ def project(
     for user in range(len(slots)):
         longest = max(longest, offsets[user + 1] - offsets[user])
     points, scratch, shares = np.empty(longest), np.empty(2 * longest), np.empty(longest + 1)
-    picks, known = np.empty(longest + 1, np.uint32), np.empty(longest, np.uint32)
+    picks, known = np.empty(2 * longest, np.uint32), np.empty(longest, np.uint32)
     positions, probabilities = np.empty(len(values), np.int32), np.empty(len(values))
     found, sums = np.zeros(len(floors)), np.zeros(5)
     filled, next_dual, next_centre = 0, 0, 0
@@ -258,7 +315,7 @@ def project(
             )
             found[user] = lift / (weight * step)
         else:
-            count = _nearest(point, slots[user], least - 1e-9 - 1e-15 * abs(least), picks, shares, scratch)
+            count = _nearest(point, slots[user], least, picks, shares, scratch)
         count = _round_row(picks, shares, count, slots[user], len(row), merits)
 
         # The derivatives are covariances over the entries strictly between 0 and 1.

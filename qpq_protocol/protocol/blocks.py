@@ -1,8 +1,8 @@
 """Blocks to bytes and back. Kernels check no bounds, so nothing decoded here may hold a bad index."""
 
+import operator
 import unicodedata
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -50,11 +50,11 @@ def decode_catalogue(
     if (len(items), len(zones)) != (item_count, zone_count):
         raise Violation(rule, "the catalogue is shorter than the market says")
     for ids in (items, zones):
-        rule.require(all(a < b for a, b in pairwise(ids)), "the catalogue's ids do not ascend")
+        rule.require(all(map(operator.lt, ids, ids[1:])), "the catalogue's ids do not ascend")
         rule.require(
-            all(
-                0 < len(id_.encode()) <= MAX_ID_BYTES and unicodedata.is_normalized("NFC", id_) for id_ in ids
-            ),
+            all(ids)
+            and max(map(len, map(str.encode, ids)), default=0) <= MAX_ID_BYTES
+            and unicodedata.is_normalized("NFC", "\n".join(ids)),  # Nothing composes with a line feed.
             f"an id is empty, longer than {MAX_ID_BYTES} bytes, or not in Unicode NFC",
         )
     direct = DirectDemand(np.concatenate(requests), np.concatenate(popularity)) if caching else None
