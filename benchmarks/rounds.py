@@ -11,13 +11,12 @@ import numpy as np
 
 from qpq_protocol.analysis.scenarios import movielens, synthetic
 from qpq_protocol.bargaining import warm
-from qpq_protocol.bargaining.central import solve_central
 from qpq_protocol.bargaining.consensus import Consensus
 from qpq_protocol.bargaining.dcr import bargain
-from qpq_protocol.bargaining.local import FastSolver, Problem
+from qpq_protocol.bargaining.joint import JointMarket
+from qpq_protocol.bargaining.local import FastSolver
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.model import Role
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
+from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.workers import Threads
 
@@ -42,20 +41,15 @@ class Run:
 
     def __init__(self, provider: ContentProvider, cdn: Cdn, terms: Terms, workers: Threads) -> None:
         self.provider, self.terms, self.workers = provider, terms, workers
-        self.sizes, private = provider.catalogue.sizes, workers.hold(provider.blocks)
-        self.blocks = workers.hold([block.public for block in provider.blocks])
-        at = {"sizes": self.sizes, "price": terms.price, "discount": terms.reference_discount}
-        margins = {
-            Role.CP: private.map(ProviderBlock.margins, **at),
-            Role.CDN: self.blocks.map(cdn.network(provider.catalogue).margins, **at),
-        }
-        self.cp, self.cdn = (Problem(role, terms, self.blocks, margins[role], self.sizes) for role in margins)
+        self._market = JointMarket.of(provider, cdn, terms, workers)
+        self.blocks, self.sizes = self._market.blocks, provider.catalogue.sizes
+        self.cp, self.cdn = self._market.problems()
 
     def share(self) -> float | None:
         """The smaller of the two gains at the optimum, as a share of its ideal. None if a side has no ideal."""
         if not (self.cp.ideal and self.cdn.ideal):
             return None
-        best = solve_central(self.blocks, self.cp.margins, self.cdn.margins, self.sizes, self.terms)
+        best, _ = self._market.settle()
         return min(best.cp_gain / self.cp.ideal, best.cdn_gain / self.cdn.ideal)
 
     def rounds(

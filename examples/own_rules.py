@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from qpq_protocol import Cdn, ConstrainedSolver, ContentProvider, Identity, Peer, Terms
+from qpq_protocol import Cdn, ContentProvider, Identity, Peer, Terms
+from qpq_protocol.solvers import ConstrainedSolver
 
 provider, cdn = ContentProvider.load("market/cp"), Cdn.load("market/cdn")
 

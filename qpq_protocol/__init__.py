@@ -6,22 +6,23 @@ from typing import TYPE_CHECKING
 
 from qpq_protocol.errors import (
     AbortedError,
-    CancelledError,
     CounterpartyError,
     InDoubtError,
     InputError,
     NegotiationError,
     QpqError,
+    StoppedError,
     TermsError,
     TransportError,
     VerificationError,
 )
 
 if TYPE_CHECKING:
+    from qpq_protocol.analysis.comparisons import compare
     from qpq_protocol.analysis.leakage import leakage
     from qpq_protocol.analysis.settlement import settle
+    from qpq_protocol.analysis.sweeps import sweep
     from qpq_protocol.audit.verify import verify
-    from qpq_protocol.bargaining.constrained import ConstrainedSolver
     from qpq_protocol.limits import Limits
     from qpq_protocol.market.cdn import Cdn
     from qpq_protocol.market.policy import Policy
@@ -38,9 +39,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AbortedError",
-    "CancelledError",
     "Cdn",
-    "ConstrainedSolver",
     "ContentProvider",
     "CounterpartyError",
     "Identity",
@@ -58,21 +57,23 @@ __all__ = [
     "QpqError",
     "Served",
     "Server",
+    "StoppedError",
     "Terms",
     "TermsError",
     "TransportError",
     "Trust",
     "VerificationError",
+    "compare",
     "leakage",
     "settle",
     "solve",
+    "sweep",
     "verify",
 ]
 
 # A name's module is imported when the name is first used, since numba, Arrow and gRPC are slow to load.
 _HOMES = {
     "Cdn": "market.cdn",
-    "ConstrainedSolver": "bargaining.constrained",
     "ContentProvider": "market.provider",
     "Identity": "pki.identity",
     "Limits": "limits",
@@ -87,9 +88,11 @@ _HOMES = {
     "Server": "server",
     "Terms": "market.terms",
     "Trust": "pki.trust",
+    "compare": "analysis.comparisons",
     "leakage": "analysis.leakage",
     "settle": "analysis.settlement",
     "solve": "solving",
+    "sweep": "analysis.sweeps",
     "verify": "audit.verify",
 }
 

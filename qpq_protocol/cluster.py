@@ -7,14 +7,14 @@ import pickle
 import time
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, overload
 
 from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.extras import import_extra
-from qpq_protocol.workers import Shards
+from qpq_protocol.workers import Computed
 
 T = TypeVar("T")
 
@@ -63,7 +63,7 @@ class Cluster:
             )
         self.client = client
 
-    def hold(self, values: Sequence[T]) -> Shards[T]:
+    def hold(self, values: Sequence[T]) -> "ClusterShards[T]":
         if isinstance(values, ClusterShards):
             return values
         spans = bundles(len(values))
@@ -115,17 +115,15 @@ class ClusterShards(Sequence[T]):
 
     def __getitem__(self, index: int | slice) -> T | Sequence[T]:
         if isinstance(index, slice):
-            return [self[at] for at in range(self._count)[index]]
+            return Computed(self.__getitem__, range(self._count)[index])
         bundle, at = divmod(range(self._count)[index], len(bundles(self._count)[0]))
         return self._fetch(range(bundle, bundle + 1))[0][at]
 
     def map(
-        self, function: Callable[..., Any], /, *others: Shards[Any], **constants: Any
+        self, function: Callable[..., Any], /, *others: Iterable[Any], **constants: Any
     ) -> "ClusterShards[Any]":
         client = self.cluster.client
-        parents = [self, *(other for other in others if isinstance(other, ClusterShards))]
-        if len(parents) != 1 + len(others):
-            raise TypeError("shards on a cluster can be combined only with others on it")
+        parents = [self, *(o if isinstance(o, ClusterShards) else self.cluster.hold(list(o)) for o in others)]
         call = [_pickled(client, part) for part in (function, *constants.values())]
         name, names = getattr(function, "__name__", "map").strip("_"), " ".join(constants)
 

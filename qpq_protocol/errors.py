@@ -51,8 +51,8 @@ class TransportError(NegotiationError):
     """The other side could not be reached, or went silent. The same call resumes the negotiation."""
 
 
-class CancelledError(NegotiationError):
-    """This side's own program cancelled the negotiation."""
+class StoppedError(NegotiationError):
+    """This side's own program stopped the negotiation, by setting its `cancel` event."""
 
 
 class InDoubtError(NegotiationError):

@@ -1,5 +1,6 @@
 """Writing files so that each appears whole or not at all, and none replaces an earlier one."""
 
+import hashlib
 import os
 import secrets
 from collections.abc import Iterator
@@ -74,6 +75,23 @@ def read_small(path: StrPath, what: str, limit: int = 1 << 20) -> bytes:
     if len(content) > limit:
         raise InputError(f"{path} is larger than {limit:,} bytes, the limit for {what}")
     return content
+
+
+def read_text(path: StrPath, what: str) -> str:
+    """A small text file, as any editor may have saved it."""
+    try:
+        return decode_text(read_small(path, what))
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text: save it as UTF-8") from None
+
+
+def decode_text(content: bytes, errors: str = "strict") -> str:
+    return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors)
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def write_all(file: FileIO, content: bytes) -> None:

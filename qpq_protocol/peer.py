@@ -7,16 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from qpq_protocol.audit.journal import WARM_START
 from qpq_protocol.bargaining import warm
 from qpq_protocol.bargaining.consensus import Start
 from qpq_protocol.bargaining.position import SolverFactory, role_of
 from qpq_protocol.cluster import Cluster
 from qpq_protocol.errors import InputError
 from qpq_protocol.files import StrPath
+from qpq_protocol.folder import WARM_START
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.model import Role
+from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.market.protection import Protection
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
@@ -99,25 +99,22 @@ class Peer:
             start=None if warm_start is None else _load_start(party, Path(warm_start)),
             limits=limits or Limits(),
         )
-        self._remote = Role.CDN if role_of(party) is Role.CP else Role.CP
-        trusted = {self._remote: as_trust(trust)}
-        if mediator == "third-party":
-            if method == "ccr" and trust_mediator is None:
-                # Otherwise the counterparty could answer the call, and read the margins on their way.
-                raise InputError(
-                    "the method ccr needs the third party's certificate on its own (--trust-mediator)"
-                )
-            trusted[Role.MEDIATOR] = (
-                trusted[self._remote] if trust_mediator is None else as_trust(trust_mediator)
+        if method == "ccr" and trust_mediator is None:
+            # Otherwise the counterparty could answer the call, and read the margins on their way.
+            raise InputError(
+                "the method ccr needs the third party's certificate on its own (--trust-mediator)"
             )
-            self._remote = Role.MEDIATOR
-        elif trust_mediator is not None:
+        if mediator != "third-party" and trust_mediator is not None:
             raise InputError("a mediator's certificate is of no use unless the mediator is third-party")
+        other = counterparty(role_of(party))
+        trusted = {other: as_trust(trust)}
+        if mediator == "third-party":
+            trusted[Role.MEDIATOR] = trusted[other] if trust_mediator is None else as_trust(trust_mediator)
         if protection is not None:
             _require_types(protection=(protection, (Protection,)))
             mandate = replace(mandate, noisy_copy=protection.beside(identity.folder).noisy_copy(party))
-        self._node = PartyNode(mandate, identity, trusted, keep_transcript, _workers(party, threads, cluster))
-        self._out = Path(out)
+        workers = _workers(party, threads, cluster)
+        self._node = PartyNode(mandate, identity, trusted, Path(out), keep_transcript, workers)
 
     def negotiate(
         self,
@@ -137,9 +134,9 @@ class Peer:
             proxy: An HTTP proxy's URL. The environment's proxy settings are ignored.
         """
         node = self._node
-        link = Link(self._remote, Dialer(address, node.identity, node.trust[self._remote], proxy))
+        link = Link(node.remote, Dialer(address, node.identity, node.trust[node.remote], proxy))
         first_wait = node.limits.connect_timeout if timeout is None else timeout
-        return node.run(self._out, [link], first_wait=first_wait, progress=progress, cancel=cancel)
+        return node.run(node.out, [link], first_wait=first_wait, progress=progress, cancel=cancel)
 
     async def negotiate_async(
         self,
@@ -159,16 +156,11 @@ class Peer:
 
     def listen(self, address: str) -> Listener:
         """Open HOST:PORT for one negotiation. Port 0 lets the system choose."""
-        return Listener(self._node, [self._caller()], address, self._out)
+        return Listener(self._node, [self._node.caller], address)
 
     def serve(self, address: str, *, on_end: Callable[[Served], object] | None = None) -> Server:
         """Open HOST:PORT for any number of negotiations, each in a new folder under `out`."""
         return Server(address, {"partner": self}, limits=self._node.limits, on_end=on_end)
-
-    def _caller(self) -> Role:
-        if self._remote is Role.MEDIATOR:
-            raise InputError("with a third-party mediator, both parties connect to it and neither listens")
-        return self._remote
 
 
 class Mediator:
@@ -187,12 +179,11 @@ class Mediator:
         _require_types(identity=(identity, (Identity,)))
         _require_threads(threads)
         trusted = dict.fromkeys((Role.CP, Role.CDN), as_trust(trust))
-        self._node = MediatorNode(identity, trusted, limits or Limits(), keep_transcript, threads)
-        self._out = Path(out)
+        self._node = MediatorNode(identity, trusted, Path(out), limits or Limits(), keep_transcript, threads)
 
     def listen(self, address: str) -> Listener:
         """Open HOST:PORT for one negotiation between the two."""
-        return Listener(self._node, [Role.CP, Role.CDN], address, self._out)
+        return Listener(self._node, [Role.CP, Role.CDN], address)
 
 
 def _workers(party: ContentProvider | Cdn, threads: int | None, client: Any) -> int | Cluster | None:

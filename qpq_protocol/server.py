@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Self
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from qpq_protocol.audit.journal import is_unfinished
 from qpq_protocol.errors import InputError
+from qpq_protocol.folder import is_unfinished
 from qpq_protocol.limits import Limits
 from qpq_protocol.node.link import Link
+from qpq_protocol.node.parties import PartyNode
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
@@ -69,13 +70,13 @@ class Server:
         limits: Limits | None = None,
         on_end: Callable[[Served], object] | None = None,
     ) -> None:
-        self._load = partners if callable(partners) else lambda: partners
+        self._source = partners if callable(partners) else lambda: partners
         self._limits, self._on_end = limits or Limits(), on_end
         self._running: dict[tuple[str, str], _Running] = {}
         self._changed, self._reloading = threading.Condition(), threading.Lock()
         self._draining = threading.Event()
         self._reload_problem = ""
-        self._partners = dict(self._load())
+        self._partners = self._load()
         self._endpoint = Endpoint(
             address,
             *_credentials(self._partners),
@@ -108,6 +109,9 @@ class Server:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _load(self) -> dict[str, PartyNode]:
+        return {name: peer._node for name, peer in self._source().items()}
+
     def _keep_reloading(self) -> None:
         while not self._draining.wait(_RELOAD_SECONDS):
             self._reload()
@@ -115,16 +119,15 @@ class Server:
     def _reload(self) -> None:
         with self._reloading:
             try:
-                partners = dict(self._load())
+                partners = self._load()
                 if partners != self._partners:
                     self._endpoint.renew(*_credentials(partners))
                     self._partners = partners
                     _log.info("reloaded %d partners", len(partners))
                 self._reload_problem = ""
             except Exception as error:
-                if (
-                    repr(error) != self._reload_problem
-                ):  # Its text may quote private data, so it is not logged.
+                if repr(error) != self._reload_problem:
+                    # Its text may quote private data, so it is not logged.
                     _log.error(
                         "reloading failed with %s; the earlier partners stay in use", type(error).__name__
                     )
@@ -132,8 +135,8 @@ class Server:
 
     def _recognise(self, caller: Chain) -> str:
         problem = CertificateError(f"the certificate {caller} is no partner's")
-        for name, peer in self._partners.items():
-            if (trust := _trust(peer)).expects(caller):
+        for name, node in self._partners.items():
+            if (trust := _trust(node)).expects(caller):
                 try:
                     trust.check(caller)
                     return name
@@ -163,12 +166,12 @@ class Server:
                 ).start()
             self._running[key].inbox.deliver(stream, ticket)
 
-    def _negotiate(self, name: str, tag: str, peer: "Peer") -> None:
+    def _negotiate(self, name: str, tag: str, node: PartyNode) -> None:
         with self._changed:
             running = self._running[name, tag]
         try:
             self._reload()
-            served = _run(name, tag, self._partners.get(name, peer), running)
+            served = _run(name, tag, self._partners.get(name, node), running)
             if served.error:
                 code = getattr(served.error, "code", "") or type(served.error).__name__
                 _log.warning("the negotiation with %s failed: %s", quoted(name), code)
@@ -183,11 +186,11 @@ class Server:
                 self._changed.notify_all()
 
 
-def _run(name: str, tag: str, peer: "Peer", running: _Running) -> Served:
+def _run(name: str, tag: str, node: PartyNode, running: _Running) -> Served:
     """A caller repeats its ticket when it resumes, and the ticket's digest names the folder."""
-    unfinished = [folder for folder in peer._out.glob(f"*-{tag}") if is_unfinished(folder)]
-    folder = unfinished[0] if unfinished else peer._out / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{tag}"
-    node, link = peer._node, Link(peer._caller(), running.inbox)
+    unfinished = [folder for folder in node.out.glob(f"*-{tag}") if is_unfinished(folder)]
+    folder = unfinished[0] if unfinished else node.out / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{tag}"
+    link = Link(node.caller, running.inbox)
     try:
         outcome = node.run(
             folder, [link], first_wait=node.limits.timeout, progress=None, cancel=running.cancel
@@ -200,27 +203,27 @@ def _run(name: str, tag: str, peer: "Peer", running: _Running) -> Served:
     return Served(name, folder, outcome, None)
 
 
-def _trust(peer: "Peer") -> Trust:
-    return peer._node.trust[peer._caller()]
+def _trust(node: PartyNode) -> Trust:
+    return node.trust[node.caller]
 
 
-def _credentials(partners: Partners) -> tuple[Identity, bytes]:
+def _credentials(partners: Mapping[str, PartyNode]) -> tuple[Identity, bytes]:
     """The server's identity, and every root that TLS must know."""
     if not partners:
         raise InputError("a server needs at least one partner")
-    identity = next(iter(partners.values()))._node.identity
+    identity = next(iter(partners.values())).identity
     identity.check(listening=True)
     owners: dict[object, str] = {}
-    for name, peer in partners.items():
-        if peer._node.identity.fingerprint != identity.fingerprint:
+    for name, node in partners.items():
+        if node.identity.fingerprint != identity.fingerprint:
             raise InputError(
                 f"the partner {quoted(name)} is served with another identity, and a port has only one"
             )
-        for mark in (*(pin.sha256 for pin in _trust(peer).pins), *_trust(peer).names):
+        for mark in (*(pin.sha256 for pin in _trust(node).pins), *_trust(node).names):
             if owners.setdefault(mark, name) != name:
                 raise InputError(
                     f"the partners {quoted(owners[mark])} and {quoted(name)} trust the same certificate"
                 )
     # The server's own certificate is a root too, so that its operator can make health checks with it.
-    roots = [_trust(peer).roots for peer in partners.values()]
+    roots = [_trust(node).roots for node in partners.values()]
     return identity, b"".join(dict.fromkeys([*roots, identity.chain.leaf.public_bytes(Encoding.PEM)]))

@@ -1,34 +1,28 @@
 """The fair policy, found in one place from both parties' tables."""
 
 import math
-from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Literal, get_args
 
-import numpy as np
-
-from qpq_protocol.bargaining.cache_plan import PLACEMENT_FILES, CachePlan
-from qpq_protocol.bargaining.caches import Caches, Contents, network_margins, require_capacities
-from qpq_protocol.bargaining.caching import Goal, NashProduct, solve_caching
+from qpq_protocol.bargaining.cache_plan import CachePlan
+from qpq_protocol.bargaining.caches import Contents
 from qpq_protocol.bargaining.caching_admm import solve_caching_admm
 from qpq_protocol.bargaining.central import Solution, no_deal_solution
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import StrPath, make_folder, refuse_existing
+from qpq_protocol.files import StrPath, make_folder
+from qpq_protocol.folder import DEMAND_CSV, EFFECTS, FORECAST_CSV, POLICY_CSV, RESULT, refuse_results
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.effects import EFFECTS_FILE, cdn_effects, provider_effects
-from qpq_protocol.market.forecast import FORECAST_FILE, Forecast
-from qpq_protocol.market.model import Block, Margins
-from qpq_protocol.market.network import Network
+from qpq_protocol.market.effects import cdn_effects, provider_effects
+from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.policy import Policy, write_policy
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
+from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Gains, Outcome, share
-from qpq_protocol.workers import Shards, Threads, Workers
+from qpq_protocol.workers import Threads
 
 CachingMethod = Literal["alternating", "admm"]
-
-_RESULT_FILES = ("policy.csv", "demand.csv", *PLACEMENT_FILES, FORECAST_FILE, EFFECTS_FILE, "result.json")
 
 
 def solve(
@@ -48,9 +42,10 @@ def solve(
     """
     minimums = {"cp": min_gain_cp, "cdn": min_gain_cdn}
     _check_options(terms, minimums, caching_method)
-    refuse_earlier_result(out)
+    if out is not None:
+        refuse_results(Path(out))
     with Threads() as workers:
-        market = Market.of(provider, cdn, terms, workers)
+        market = JointMarket.of(provider, cdn, terms, workers)
         utilities = market.baseline_utilities()
         for (role, minimum), utility in zip(minimums.items(), utilities, strict=True):
             if minimum and utility <= 0:
@@ -97,73 +92,21 @@ def solve(
 
 
 def _write_result(
-    folder: Path, market: "Market", solution: Solution, contents: Contents, outcome: Outcome
+    folder: Path, market: JointMarket, solution: Solution, contents: Contents, outcome: Outcome
 ) -> None:
     from qpq_protocol.audit.result import save_private  # Only now, since protobuf is slow to import.
 
     catalogue, pairs = market.provider.catalogue, list(zip(market.blocks, solution.policy, strict=True))
     private_pairs = list(zip(market.provider.blocks, solution.policy, strict=True))
-    write_policy(folder / "policy.csv", catalogue, private_pairs)
+    write_policy(folder / POLICY_CSV, catalogue, private_pairs)
     forecast = Forecast.of(catalogue, pairs)
-    forecast.save(folder / FORECAST_FILE)
-    forecast.save_demand(folder / "demand.csv")
+    forecast.save(folder / FORECAST_CSV)
+    forecast.save_demand(folder / DEMAND_CSV)
     effects = provider_effects(private_pairs) | cdn_effects(
         forecast, market.network, market.network_with(contents)
     )
-    save_private(folder / EFFECTS_FILE, {"negotiation_id": None, "effects": effects})
-    save_private(folder / "result.json", {"role": "solve", "price": market.terms.price, **outcome.as_json()})
-
-
-def refuse_earlier_result(out: StrPath | None) -> None:
-    if out is not None:
-        refuse_existing(*(Path(out, name) for name in _RESULT_FILES))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Market:
-    """Both parties' tables on the same workers, with their margins on one set of terms."""
-
-    provider: ContentProvider
-    terms: Terms
-    network: Network
-    blocks: Shards[Block]
-    cp: Shards[Margins]
-    cdn: Shards[Margins]
-    caches: Caches | None
-
-    @staticmethod
-    def of(provider: ContentProvider, cdn: Cdn, terms: Terms, workers: Workers) -> "Market":
-        catalogue = provider.catalogue
-        network, blocks = cdn.network(catalogue), workers.hold([block.public for block in provider.blocks])
-        caches = None
-        if terms.caching:
-            require_capacities(cdn)
-            caches = Caches(blocks, network, catalogue, provider.direct, cdn.placement)
-        cp = workers.hold(provider.blocks).map(
-            ProviderBlock.margins, sizes=catalogue.sizes, price=terms.price, discount=terms.reference_discount
-        )
-        margins = network_margins(blocks, network, catalogue.sizes, terms)
-        return Market(provider, terms, network, blocks, cp, margins, caches)
-
-    def baseline_utilities(self) -> tuple[float, float]:
-        """With caching, the CDN's includes the requests made outside recommendations, as in the paper."""
-        cp, cdn = map(math.fsum, zip(*self.blocks.map(_baseline_values, self.cp, self.cdn), strict=True))
-        return cp, cdn + (self.caches.direct_utility(self.terms.price) if self.caches else 0.0)
-
-    def network_with(self, contents: Contents) -> Network:
-        return self.caches.network_with(contents) if self.caches and contents else self.network
-
-    def settle(self, goal: Goal | None = None) -> tuple[Solution, Contents]:
-        """The best policy for a goal, by default the Nash product, and with caching the placement for it."""
-        goal = goal or NashProduct(self.blocks, self.cp, self.provider.catalogue.sizes, self.terms)
-        if self.caches:
-            return solve_caching(self.caches, self.cp, self.terms, goal)
-        return goal.solve(self.cdn, 0.0), ()
-
-
-def _baseline_values(block: Block, cp: Margins, cdn: Margins) -> tuple[float, float]:
-    at = np.flatnonzero(block.baseline)
-    return float(cp.values[at].sum()), float(cdn.values[at].sum())
+    save_private(folder / EFFECTS, {"negotiation_id": None, "effects": effects})
+    save_private(folder / RESULT, {"role": "solve", "price": market.terms.price, **outcome.as_json()})
 
 
 def _check_options(terms: Terms, minimums: dict[str, float], method: str) -> None:

@@ -1,4 +1,4 @@
-"""Showing text that somebody else wrote."""
+"""Putting counts, and text that somebody else wrote, into messages."""
 
 
 def printable(text: str) -> str:
@@ -9,3 +9,7 @@ def printable(text: str) -> str:
 def quoted(text: str, limit: int = 60) -> str:
     """An id or a cell for an error message: in quotes, on one line, and cut if it is long."""
     return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

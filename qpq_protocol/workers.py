@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, Protocol, Self, TypeVar, overload
 
@@ -21,17 +21,18 @@ class Shards(Protocol[T_co]):
     def __iter__(self) -> Iterator[T_co]:
         """Fetch the values in block order. Sums taken in this order do not depend on the workers."""
 
-    def map(self, function: Callable[..., T], /, *others: "Shards[Any]", **constants: Any) -> "Shards[T]":
+    def map(self, function: Callable[..., T], /, *others: Iterable[Any], **constants: Any) -> "Shards[T]":
         """Compute `function(own value, *others' values, **constants)` for each block.
 
+        Each of the others is shards on the same workers, or a list with one value for each block.
         The function is pure and defined at module level, since a cluster pickles it and may repeat it.
         Its error is raised here, or at the latest when a result that depends on it is fetched.
         """
 
-    def update(self, function: Callable[..., T], /, *others: "Shards[Any]", **constants: Any) -> "Shards[T]":
+    def update(self, function: Callable[..., T], /, *others: Iterable[Any], **constants: Any) -> "Shards[T]":
         """`map` for shards that nobody uses afterwards, so that each value can go once its successor is made."""
 
-    def view(self, function: Callable[..., T], /, *others: "Shards[Any]", **constants: Any) -> "Shards[T]":
+    def view(self, function: Callable[..., T], /, *others: Iterable[Any], **constants: Any) -> "Shards[T]":
         """`map` for large values that are cheap to compute again, so that they need not be kept."""
 
 
@@ -94,17 +95,17 @@ class _LocalShards(Generic[T_co]):
     def __iter__(self) -> Iterator[T_co]:
         return iter(self._values)
 
-    def map(self, function: Callable[..., T], /, *others: Shards[Any], **constants: Any) -> Shards[T]:
+    def map(self, function: Callable[..., T], /, *others: Iterable[Any], **constants: Any) -> Shards[T]:
         return _LocalShards(
             self._threads, self._threads.run(self._task(function, others, constants), len(self))
         )
 
-    def view(self, function: Callable[..., T], /, *others: Shards[Any], **constants: Any) -> Shards[T]:
+    def view(self, function: Callable[..., T], /, *others: Iterable[Any], **constants: Any) -> Shards[T]:
         return _LocalShards(
             self._threads, Computed(self._task(function, others, constants), range(len(self)))
         )
 
-    def update(self, function: Callable[..., T], /, *others: Shards[Any], **constants: Any) -> Shards[T]:
+    def update(self, function: Callable[..., T], /, *others: Iterable[Any], **constants: Any) -> Shards[T]:
         values: list[Any] = list(self._values)
         del self._values
 
@@ -115,7 +116,7 @@ class _LocalShards(Generic[T_co]):
         return _LocalShards(self._threads, range(len(values))).map(successor, *others)
 
     def _task(
-        self, function: Callable[..., T], others: Sequence[Shards[Any]], constants: dict[str, Any]
+        self, function: Callable[..., T], others: Sequence[Iterable[Any]], constants: dict[str, Any]
     ) -> Callable[[int], T]:
         columns = [self._values, *(o._values if isinstance(o, _LocalShards) else list(o) for o in others)]
         return lambda index: function(*(column[index] for column in columns), **constants)

@@ -3,7 +3,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "qpq_protocol"
 LAYERS = [
-    *("__main__", "cli", "conformance", "__init__", "analysis", "peer", "server", "solving"),
+    *("__main__", "cli", "conformance", "__init__", "analysis", "peer", "server", "solving", "solvers"),
     *("node", "transport", "audit", "protocol", "pki", "v1", "bargaining", "market"),
 ]
 

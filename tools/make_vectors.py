@@ -22,7 +22,7 @@ from qpq_protocol.pki.chain import Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol import envelope, packing
 from qpq_protocol.protocol.blocks import decode_start
-from qpq_protocol.protocol.policy_digest import Rows, policy_digest
+from qpq_protocol.protocol.policy_digest import Entries, policy_digest
 
 FOLDER = Path(__file__).parents[1] / "qpq_protocol/conformance/vectors"
 SEED, NOW = "qpq test vectors ", 1_800_000_000
@@ -69,7 +69,7 @@ def envelopes(cast: Cast) -> dict[str, Any]:
 def digests() -> dict[str, Any]:
     a, b, c = (bytes(range(start, start + 32)) for start in (0, 32, 64))
     ids, users, items, units = ["a", "\uff5a", "\U0001f3ac"], [0, 1, 1], [1, 0, 2], [UNIT, 1, UNIT - 1]
-    rows = Rows(2, np.array(users, np.int32), np.array(items, np.int32), np.array(units) / UNIT)
+    rows = Entries(2, np.array(users, np.int32), np.array(items, np.int32), np.array(units) / UNIT)
     entries = [{"user": u, "item": ids[i], "units": n} for u, i, n in zip(users, items, units, strict=True)]
     values, empty = [0, 1, 129, 300, 20_000, 2**31 - 1], envelope.EMPTY_TRANSCRIPT
     return {

@@ -8,12 +8,12 @@ import numpy as np
 from qpq_protocol.analysis.measures import Measures, measure
 from qpq_protocol.bargaining.central import Solution
 from qpq_protocol.bargaining.corners import best_policy
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Allocation, Block, Floats, Margins
 from qpq_protocol.market.network import Network
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.solving import Market
 from qpq_protocol.workers import Shards, Threads
 
 _TIE_BREAK = 1e-6
@@ -27,8 +27,8 @@ def compare(provider: ContentProvider, cdn: Cdn, terms: Terms) -> dict[str, Meas
     Both keep the relevance floors, and either may leave a party worse off.
     """
     with Threads() as workers:
-        market = Market.of(provider, cdn, terms, workers)
-        plain = Market.of(provider, cdn, replace(terms, discount=0.0), workers)
+        market = JointMarket.of(provider, cdn, terms, workers)
+        plain = JointMarket.of(provider, cdn, replace(terms, discount=0.0), workers)
         baseline = plain.blocks.map(Block.baseline_policy)
         friendly = plain.blocks.map(_most_hits, plain.cp, network=plain.network)
         return {
@@ -41,7 +41,7 @@ def compare(provider: ContentProvider, cdn: Cdn, terms: Terms) -> dict[str, Meas
 
 @dataclass(frozen=True)
 class _AggregateProfit:
-    market: Market
+    market: JointMarket
 
     def solve(self, cdn: Shards[Margins], offset: float) -> Solution:
         return _imposed(self.market, self.market.blocks.map(_most_profit, self.market.cp, cdn), cdn, offset)
@@ -54,7 +54,7 @@ class _AggregateProfit:
 
 
 def _imposed(
-    market: Market, policy: Shards[Allocation], cdn: Shards[Margins], offset: float = 0.0
+    market: JointMarket, policy: Shards[Allocation], cdn: Shards[Margins], offset: float = 0.0
 ) -> Solution:
     """A policy that holds whether or not both sides gain from it."""
     cp_gain, cdn_gain = (math.fsum(market.blocks.map(_gain, side, policy)) for side in (market.cp, cdn))

@@ -9,11 +9,11 @@ import numpy as np
 from qpq_protocol.bargaining.caches import Contents
 from qpq_protocol.bargaining.central import Solution
 from qpq_protocol.bargaining.corners import best_policy
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.market.model import Allocation, Floats, Margins
 from qpq_protocol.market.provider import ProviderBlock
 from qpq_protocol.market.tables.writer import Column, write_table
 from qpq_protocol.outcome import share
-from qpq_protocol.solving import Market
 
 Cell = str | float | None
 
@@ -41,7 +41,7 @@ class Measures(NamedTuple):
     """The same for the worst-served user and for the best-served."""
 
 
-def measure(market: Market, solution: Solution, contents: Contents = ()) -> Measures:
+def measure(market: JointMarket, solution: Solution, contents: Contents = ()) -> Measures:
     """Without `contents`, the placement is today's."""
     network = market.network_with(contents)
     requests = hits = 0.0

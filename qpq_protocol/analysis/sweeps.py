@@ -7,11 +7,11 @@ from numbers import Integral
 import numpy as np
 
 from qpq_protocol.analysis.measures import Measures, measure
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.solving import Market
 from qpq_protocol.workers import Threads
 
 STEPS = 9
@@ -45,5 +45,7 @@ def at_discounts(
     provider: ContentProvider, cdn: Cdn, terms: Terms, discounts: Iterable[float | tuple[float, float]]
 ) -> list[Measures]:
     with Threads() as workers:
-        markets = (Market.of(provider, cdn, replace(terms, discount=each), workers) for each in discounts)
+        markets = (
+            JointMarket.of(provider, cdn, replace(terms, discount=each), workers) for each in discounts
+        )
         return [measure(market, *market.settle()) for market in markets]

@@ -25,6 +25,15 @@ FORMAT, VERSION = "qpq-agreement", 1
 PARTIES = (Role.CP, Role.CDN)
 
 
+def check_signer(trust: Trust, chain: Chain, moment: datetime) -> None:
+    try:
+        trust.check(chain, moment)
+    except CertificateError as error:
+        if trust.expects(chain):
+            raise
+        raise CertificateError(f"{error}. Verifying needs both parties' certificates, your own too") from None
+
+
 @dataclass(frozen=True, eq=False)
 class Agreement:
     """A statement that both parties have signed. It may say that there is no deal."""
@@ -127,7 +136,7 @@ class Agreement:
                 f"the statement names another certificate for {NAMES[role]}",
             )
             if trust:  # A certificate that has since expired was still good when it signed.
-                trust.check(self.chains[role], datetime.fromtimestamp(statement.terms.issued_at, UTC))
+                check_signer(trust, self.chains[role], datetime.fromtimestamp(statement.terms.issued_at, UTC))
 
     def _view(self) -> dict[str, object]:
         return {"names": {role: self.chains[role].name for role in PARTIES}, **view(self.statement)}

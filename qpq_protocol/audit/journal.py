@@ -1,6 +1,5 @@
 """One node's output folder while it negotiates: the log, the blocks, and what makes resumption safe."""
 
-import hashlib
 import hmac
 import os
 import secrets
@@ -18,40 +17,18 @@ from qpq_protocol.audit import records
 from qpq_protocol.audit.spool import Spool
 from qpq_protocol.audit.views import view
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.files import make_folder, refuse_existing, sync_folder, write_all, write_new
+from qpq_protocol.files import file_digest, make_folder, refuse_existing, sync_folder, write_all, write_new
+from qpq_protocol.folder import AGREEMENT, BLOCKS, LOG, SEALED, SEED, is_unfinished, refuse_finished
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1.service_pb2 import Envelope
 
-LOG, BLOCKS, AGREEMENT, RESULT = "audit.jsonl", "blocks.bin", "agreement.json", "result.json"
-SEALED_FILES = ("policy.csv", "demand.csv", "forecast.csv")
-WARM_START = "warm-start.npz"
 SIGNED = "signed"
 
-_SEED = ".unfinished"
-"""Holds the negotiation's secret seed. The folder can be resumed for exactly as long as this file exists."""
 _SEED_HEADER = b"qpq-seed 1\n"
 _STAGING = ".staging"
-_RESULTS = (
-    AGREEMENT,
-    RESULT,
-    *SEALED_FILES,
-    "effects.json",
-    "placement.csv",
-    "placement_whole.csv",
-    WARM_START,
-)
-
-
-def is_unfinished(folder: Path) -> bool:
-    return (folder / _SEED).exists()
-
-
-def refuse_finished(folder: Path) -> None:
-    if not is_unfinished(folder):
-        refuse_existing(*(folder / name for name in _RESULTS))
 
 
 class Journal:
@@ -111,9 +88,7 @@ class Journal:
     def seal(self, ending: str) -> None:
         """Sign the whole log. `ending` is SIGNED, or the error code that ended the negotiation."""
         self._begin()
-        files = {
-            name: file_digest(self.folder / name) for name in SEALED_FILES if (self.folder / name).exists()
-        }
+        files = {name: file_digest(self.folder / name) for name in SEALED if (self.folder / name).exists()}
         signature = self._identity.sign(records.seal_bytes(self._hash, ending, files))
         self._write(
             {"kind": "seal", "ending": ending, "files": files, "signature": records.to_base64(signature)}
@@ -126,7 +101,7 @@ class Journal:
         self.spool.close()
         try:
             if finished or not self._count:
-                (self.folder / _SEED).unlink()
+                (self.folder / SEED).unlink()
                 if not (keep_blocks and self._count):
                     (self.folder / BLOCKS).unlink()
             if not self._count:
@@ -173,7 +148,7 @@ class Journal:
         """A failed negotiation is no result, so the next may use its folder. Its log stays as evidence."""
         aside = next(path for n in count(1) if not (path := self.folder / f"failed-{n}").exists())
         aside.mkdir()
-        (self.folder / _SEED).unlink(missing_ok=True)
+        (self.folder / SEED).unlink(missing_ok=True)
         for name in (BLOCKS, LOG):
             if (self.folder / name).exists():
                 (self.folder / name).rename(aside / name)
@@ -182,7 +157,7 @@ class Journal:
         self.past, self.ending, self._count, self._hash = [], None, 0, records.NO_HASH
 
     def _read_seed(self) -> bytes:
-        path = self.folder / _SEED
+        path = self.folder / SEED
         if not path.exists():
             refuse_existing(self.folder / BLOCKS)
             write_new(path, _SEED_HEADER + secrets.token_bytes(32), private=True)
@@ -209,11 +184,6 @@ class Journal:
         line, digest = records.encode_record(self._count + 1, fields, self._hash)
         write_all(self._log, line)
         self._count, self._hash, self._unsynced = self._count + 1, digest, True
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def _now() -> str:

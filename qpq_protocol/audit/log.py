@@ -7,6 +7,7 @@ from datetime import datetime
 from pathlib import Path
 
 from qpq_protocol.audit import records
+from qpq_protocol.audit.agreement import check_signer
 from qpq_protocol.audit.journal import SIGNED
 from qpq_protocol.audit.records import Malformed, Record
 from qpq_protocol.audit.spool import Spool
@@ -98,7 +99,7 @@ class _Reader:
             raise CertificateError("the log's owner speaks with another certificate")
         # A third party needs no trust of its own: both parties name its certificate in the statement.
         if self._trust and role is not Role.MEDIATOR:
-            self._trust.check(chain, self._time)
+            check_signer(self._trust, chain, self._time)
 
     def _open(self, record: Record) -> None:
         fields = record.fields

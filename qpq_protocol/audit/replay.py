@@ -28,6 +28,8 @@ from qpq_protocol.protocol.party import Disclosure, Mandate, Party
 from qpq_protocol.protocol.rules import NAMES, Rule
 from qpq_protocol.protocol.speaker import Draft
 from qpq_protocol.protocol.transcript import Entry
+from qpq_protocol.release import RELEASE
+from qpq_protocol.text import quoted
 from qpq_protocol.v1 import blocks_pb2
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.workers import Workers
@@ -76,6 +78,7 @@ class Replay:
         self._signatory: pb.Signatory = getattr(statement, self._role)
         self._secrets = {"inputs": opening.salt}
         self._solver, self._proposals = evidence.solver, 0
+        self._release = str(opening.fields.get("release", RELEASE))
         self._party: Party | None = None
         opening.require_same_negotiation(statement)
         self._refuse_incomplete(evidence)
@@ -171,10 +174,12 @@ class Replay:
         return self._party.draft(negotiation)
 
     def _require(self, holds: bool, what: str) -> None:
-        if not holds:
-            raise VerificationError(
-                f"{self._name}'s {what} did not come from its committed inputs, by this version's solver"
-            )
+        if holds:
+            return
+        problem = f"{self._name}'s {what} did not come from its committed inputs, by this version's solver"
+        if self._release != RELEASE:
+            problem += f". It says that it used release {quoted(self._release)}: replay it with that one"
+        raise VerificationError(problem)
 
 
 def _same_blocks(due: Draft, listed: Sequence[pb.BlockDigest]) -> bool:

@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from qpq_protocol.audit import records
-from qpq_protocol.audit.journal import RESULT
 from qpq_protocol.errors import InputError
 from qpq_protocol.files import read_small, write_new
+from qpq_protocol.folder import POLICY_CSV, RESULT
 from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import Gains, Outcome
-
-INPUTS_OPENING, GAIN_OPENING = "inputs-opening.json", "gain-opening.json"
 
 _VERSION = 1
 
@@ -41,7 +39,7 @@ def load_result(folder: Path, *, with_policy: bool = False) -> Outcome:
     from qpq_protocol.market.policy import Policy  # Only now, since the table reader is slow to import.
 
     document = load_private(folder / RESULT, RESULT)
-    policy = Policy.load(folder / "policy.csv") if with_policy else None
+    policy = Policy.load(folder / POLICY_CSV) if with_policy else None
     plain = (
         "status",
         "reason",

@@ -4,21 +4,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from qpq_protocol.audit.agreement import Agreement
-from qpq_protocol.audit.journal import AGREEMENT, BLOCKS, LOG, SEALED_FILES, file_digest
 from qpq_protocol.audit.log import check_log
 from qpq_protocol.audit.openings import OpenedGain, Opening, open_gain
-from qpq_protocol.audit.result import GAIN_OPENING, INPUTS_OPENING
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.files import StrPath
-from qpq_protocol.market.model import UNIT, Role
+from qpq_protocol.files import StrPath, file_digest
+from qpq_protocol.folder import AGREEMENT, BLOCKS, GAIN_OPENING, INPUTS_OPENING, LOG, POLICY_CSV, SEALED
+from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError
 from qpq_protocol.pki.trust import Trust, TrustLike, as_trust
-from qpq_protocol.protocol.policy_digest import Rows, policy_digest
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.workers import Threads
 
@@ -141,10 +137,12 @@ def verify_files(path: Path, trust: Trust | None) -> tuple[Agreement, tuple[str,
         agreement = stated
         checked.append(document.name)
     assert agreement
-    if (policy := folder / "policy.csv").exists():
-        _check_policy(policy, agreement)
+    if (policy := folder / POLICY_CSV).exists():
+        from qpq_protocol.audit.policy_file import check_policy_file  # The table reader is slow to import.
+
+        check_policy_file(policy, agreement.statement.policy_digest)
         checked.append(policy.name)
-    for name in SEALED_FILES:
+    for name in SEALED:
         if name in sealed and (folder / name).exists():
             if file_digest(folder / name) != sealed[name]:
                 raise VerificationError(f"{folder / name} has changed since the log's owner sealed it")
@@ -162,18 +160,3 @@ def _locate(path: Path) -> tuple[Path, Path | None, Path | None]:
             f"{path} holds neither {LOG} nor {AGREEMENT}" if path.exists() else f"{path} does not exist"
         )
     return path, log, document
-
-
-def _check_policy(path: Path, agreement: Agreement) -> None:
-    from qpq_protocol.market.policy import Policy  # Only now, since the table reader is slow to import.
-
-    try:
-        policy = Policy.load(path)
-    except InputError as error:
-        raise VerificationError(str(error)) from None
-    users = np.repeat(np.arange(len(policy.users), dtype=np.int32), np.diff(policy.offsets))
-    rows = Rows(len(policy.users), users, policy.item_index, policy.probabilities)
-    # The digest is over whole units, so it would not notice a change smaller than one.
-    exact = not np.any(policy.probabilities * UNIT % 1)
-    if not exact or policy_digest(policy.items, [rows]) != agreement.statement.policy_digest:
-        raise VerificationError(f"{path} is not the policy that was signed")

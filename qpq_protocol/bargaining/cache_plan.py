@@ -5,12 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from qpq_protocol.bargaining.caches import Caches, Contents
+from qpq_protocol.folder import PLACEMENT_CSVS
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.tables.schema import PLACEMENT
 from qpq_protocol.market.tables.writer import Coded, Column, write_table
 from qpq_protocol.workers import Shards
-
-PLACEMENT_FILES = ("placement.csv", "placement_whole.csv")
 
 
 class CachePlan:
@@ -63,7 +62,7 @@ class CachePlan:
             Coded(outside.items, outside.item_index),
             outside.shares,
         ]
-        for name, contents in zip(PLACEMENT_FILES, (self._contents, self._whole), strict=True):
+        for name, contents in zip(PLACEMENT_CSVS, (self._contents, self._whole), strict=True):
             stored = caches.network_with(contents).placement
             order = np.argsort(stored.caches, kind="stable")
             rows: list[Column] = [

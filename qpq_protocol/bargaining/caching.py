@@ -8,6 +8,7 @@ So the search has several starts, and also tries the items that would be recomme
 import hashlib
 import math
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from qpq_protocol.bargaining.caches import EMPTY, Caches, Contents, Demand
 from qpq_protocol.bargaining.central import Solution, solve_central
 from qpq_protocol.bargaining.corners import best_policy, top
+from qpq_protocol.bargaining.problem import rebates
 from qpq_protocol.compiled import kernel
 from qpq_protocol.market.model import Allocation, Block, Floats, Indices, Margins
 from qpq_protocol.market.terms import Terms
@@ -78,7 +80,8 @@ class _Search:
     def __init__(self, caches: Caches, cp: Shards[Margins], terms: Terms, goal: Goal) -> None:
         self._caches, self._cp, self._terms, self._goal = caches, cp, terms, goal
         self._empty, self._full = caches.extreme_margins(terms)
-        self._trials = min(max(_EFFORT // sum(caches.blocks.map(_length)), _FEWEST_TRIALS), _MOST_TRIALS)
+        candidates = sum(caches.blocks.map(attrgetter("candidates")))
+        self._trials = min(max(_EFFORT // candidates, _FEWEST_TRIALS), _MOST_TRIALS)
         self._seen: set[bytes] = set()
 
     def run(self) -> _Trial:
@@ -168,10 +171,6 @@ def _fingerprint(contents: Contents) -> bytes:
     return hashlib.sha256(b"|".join(rows)).digest()
 
 
-def _length(block: Block) -> int:
-    return len(block.items)
-
-
 def _hopes(
     block: Block,
     cp: Margins,
@@ -183,7 +182,7 @@ def _hopes(
     sizes: Floats,
     leeway: float,
 ) -> Allocation:
-    own = mix * cp.values + (block.rebates(sizes, leeway) if leeway else 0.0)
+    own = mix * cp.values + (rebates(block, sizes, leeway) if leeway else 0.0)
     shares = _hope_shares(block.offsets, block.slots, own, 1 - mix, cdn.values, empty.values, full.values)
     positions = np.flatnonzero(shares > 0).astype(np.int32)
     return Allocation(positions, shares[positions])

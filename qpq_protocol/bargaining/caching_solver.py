@@ -9,9 +9,7 @@ from qpq_protocol.bargaining.corners import best_policy
 from qpq_protocol.bargaining.judge import Judge, Verdict
 from qpq_protocol.bargaining.local import FastSolver
 from qpq_protocol.bargaining.problem import Problem
-from qpq_protocol.market.cdn import Stock
-from qpq_protocol.market.model import Catalogue, DirectDemand, Role
-from qpq_protocol.market.network import Network
+from qpq_protocol.market.model import Role
 
 _MOST_CHANGES = 12
 _WIDEST_GAP = 0.1
@@ -31,11 +29,9 @@ class CachingSolver:
     round's placement.
     """
 
-    def __init__(
-        self, problem: Problem, network: Network, catalogue: Catalogue, direct: DirectDemand, stock: Stock
-    ) -> None:
+    def __init__(self, problem: Problem, caches: Caches) -> None:
         self._today = self._problem = problem
-        self._caches = Caches(problem.blocks, network, catalogue, direct, stock)
+        self._caches = caches
         self._contents, self._solver = self._caches.current, FastSolver(problem)
         self._by_round: list[Contents] = []
         self._wishes = [self._caches.baseline_demand]

@@ -1,28 +1,58 @@
-"""A party's terms of the gap and of the no-deal bound."""
+"""Completing an offer with its party's terms of the gap and of the no-deal bound."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from qpq_protocol.bargaining.consensus import Consensus
+from qpq_protocol.bargaining.consensus import Consensus, Offer
 from qpq_protocol.bargaining.judge import Report
 from qpq_protocol.bargaining.ledger import Duals
 from qpq_protocol.bargaining.problem import ROUNDING, Problem
-from qpq_protocol.market.model import Allocation, Role
+from qpq_protocol.bargaining.projection import quantised_dense
+from qpq_protocol.market.model import Allocation, Floats, Role
 from qpq_protocol.workers import Shards
+
+_Bound = Callable[[float, float, Shards[Duals]], float]
 
 _REBATE_ROUNDING = 2.0**-32
 """A rebate becomes a discount through a long sum taken from left to right."""
 
 
-def certify(
+def make_offer(
+    problem: Problem, consensus: Consensus, probabilities: Iterable[Floats], rebate: float = 0.0
+) -> Offer:
+    """A valid offer with a true report, from any probabilities: for each block, one for each candidate.
+
+    They are moved to the nearest policy that fills the slots and meets the floors.
+    """
+    policy = problem.blocks.map(quantised_dense, problem.margins, probabilities)
+    gain = problem.gain(policy, problem.terms.reference_discount) + problem.side * rebate
+    weight = problem.power / (gain if gain > ROUNDING * problem.ideal else problem.ideal)
+    return certified(problem, consensus, policy, rebate, weight)
+
+
+def certified(
     problem: Problem,
     consensus: Consensus,
     policy: Shards[Allocation],
     rebate: float,
     weight: float,
-    tighter: Callable[[float, float, Shards[Duals]], float] | None = None,
+    tighter: _Bound | None = None,
+) -> Offer:
+    """The offer of a policy that was found at `weight`, with the rebate cut to what the range allows."""
+    room = consensus.rebate_room(policy) if problem.role is Role.CP else consensus.rebate_limit
+    rebate = min(max(rebate, -room), room) + 0.0
+    return Offer(policy, rebate, _report(problem, consensus, policy, rebate, weight, tighter))
+
+
+def _report(
+    problem: Problem,
+    consensus: Consensus,
+    policy: Shards[Allocation],
+    rebate: float,
+    weight: float,
+    tighter: _Bound | None,
 ) -> Report:
-    """The report that goes with a party's own `policy` and `rebate`, found at `weight`.
+    """The numbers that go with a party's own `policy` and `rebate`.
 
     For any t > 0, power * log(g) <= t * g - power - power * log(t / power). So with Y the provider's proposal,
 

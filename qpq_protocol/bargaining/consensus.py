@@ -31,12 +31,18 @@ _STILL = 2.0**-40
 class _Pace(NamedTuple):
     relaxation: float
     """How much of a dual step is taken early, after the provider's offer."""
+    ease: float
+    """The provider's penalties, as a share of the CDN's. A power of two, so that the product is exact."""
+    discord: float
+    """A user stiffens when its squared disagreement is more than this many times its squared move."""
     drift: float
-    """A user loosens when its squared move is more than this many times its squared disagreement."""
+    """Otherwise it loosens when its squared move is more than this many times its squared disagreement."""
     loosening: float
 
 
-_FIXED, _STEADY, _BOLD = _Pace(0.0, 8.0, 1.0), _Pace(0.25, 8.0, 0.25), _Pace(0.75, 2.0, 0.125)
+_FIXED = _Pace(relaxation=0.0, ease=1.0, discord=2.0, drift=8.0, loosening=1.0)
+_STEADY = _Pace(relaxation=0.25, ease=1.0, discord=2.0, drift=8.0, loosening=0.25)
+_BOLD = _Pace(relaxation=0.5, ease=0.125, discord=8.0, drift=0.5, loosening=0.125)
 _BOLD_ROUNDS = 6
 """A warm start already has the duals' scale. From a cold one, the bold pace overshoots."""
 
@@ -134,20 +140,22 @@ class Consensus:
                 rebate, self.rebate_dual = _totals(start.map(operator.attrgetter("rebate", "rebate_dual")))
                 self.rebate_centre = min(max(rebate, -1.0), 1.0)
         if start is None or terms.fixed_penalty:
-            self.penalties = blocks.map(_first_penalties, fixed=terms.fixed_penalty, rates=self._rates)
+            self._penalties = blocks.map(_first_penalties, fixed=terms.fixed_penalty, rates=self._rates)
         else:
-            self.penalties = start.map(operator.attrgetter("penalties"))
+            self._penalties = start.map(operator.attrgetter("penalties"))
         self.growth = 1.0
         """The factor by which the last round scaled the duals and the penalties."""
         self.cp_report = Report(math.inf, 0.0, 1.0)
         self._round = 0
         self._pace = _FIXED if terms.fixed_penalty else _STEADY if start is None else _BOLD
         self._cp = self._before = (self.centre, self.rebate_centre)
+        self.penalties = self._eased_penalties()
 
     def take(self, role: Role, offer: Offer) -> None:
         rebate = self._share(offer.rebate)
         if role is Role.CP:
             self._cp, self.cp_report = (offer.policy, rebate), offer.report
+            self.penalties = self._penalties
             if self._pace.relaxation:
                 self.duals, self.rebate_dual = self._stepped(
                     self.duals.update, *self._cp, (self._pace.relaxation, 0.0)
@@ -160,7 +168,7 @@ class Consensus:
         self._cp = self._before = (self.centre, self.rebate_centre)
         adapt = not self._terms.fixed_penalty and _adapts(self._round)
         moves = self.duals.update(
-            _move, self.blocks, self.penalties, cp, self.centre, before, pace=self._pace
+            _move, self.blocks, self._penalties, cp, self.centre, before, pace=self._pace
         )
         primal, dual, dispute = _totals(moves.map(operator.attrgetter("sums")))
 
@@ -175,11 +183,12 @@ class Consensus:
             self.rebate_penalty = _bounded(max(self.rebate_penalty * factor * self.growth, least))
 
         if adapt:
-            self.penalties = self.blocks.map(_grown_penalties, moves, growth=self.growth, rates=self._rates)
+            self._penalties = self.blocks.map(_grown_penalties, moves, growth=self.growth, rates=self._rates)
         self.duals = moves.update(_grown_duals, growth=self.growth)
         if self._pace is _BOLD and self._round == _BOLD_ROUNDS:
             self._pace = _STEADY
-        mean = _bounded(_total(self.penalties.map(ordered_sum)) / self._users)
+        self.penalties = self._eased_penalties()
+        mean = _bounded(_total(self._penalties.map(ordered_sum)) / self._users)
         digest = hashlib.sha256(b"".join(self.duals.map(Duals.digest))).digest()
         return Step(math.sqrt(primal), math.sqrt(dual), self._terms.fixed_penalty or mean, digest)
 
@@ -212,6 +221,10 @@ class Consensus:
         full = self._full_rebate(offer.policy) if offer.rebate else 0.0
         return min(max(self._terms.reference_discount + (offer.rebate / full if full else 0.0), low), high)
 
+    def _eased_penalties(self) -> Shards[Floats]:
+        ease = self._pace.ease
+        return self._penalties if ease == 1 else self._penalties.map(_scaled, factor=ease)
+
     def _share(self, rebate: float) -> float:
         return rebate / self.rebate_limit if self.rebate_limit else 0.0
 
@@ -224,7 +237,8 @@ class Consensus:
     ) -> tuple[Shards[Duals], float]:
         """The duals after two steps along the provider's offer less the CDN's offer of the round before."""
         cdn, cdn_rebate = self._before
-        duals = apply(_step, self.blocks, self.penalties, cp, cdn, lengths=lengths)
+        eased = tuple(length * self._pace.ease for length in lengths)
+        duals = apply(_step, self.blocks, self._penalties, cp, cdn, lengths=eased)
         first, second = (length * self.rebate_penalty * (rebate - cdn_rebate) for length in lengths)
         return duals, self.rebate_dual + first + second
 
@@ -240,7 +254,8 @@ def _adapts(number: int) -> bool:
 
 def _factors(apart: Floats, moved: Floats, pace: _Pace) -> Floats:
     """Stiffen where the two sides disagree, and loosen where they agree but keep moving."""
-    factors = np.where(apart > 2 * moved, 4.0, np.where(moved > pace.drift * apart, pace.loosening, 1.0))
+    looser = np.where(moved > pace.drift * apart, pace.loosening, 1.0)
+    factors = np.where(apart > pace.discord * moved, 4.0, looser)
     return np.where(apart + moved > _STILL, factors, 1.0)
 
 
@@ -272,6 +287,10 @@ def _first_penalties(block: Block, *, fixed: float | None, rates: float) -> Floa
     if fixed:
         return np.full(block.users, fixed, np.float64)
     return np.maximum(block.rates / rates, MIN_PENALTY)
+
+
+def _scaled(penalties: Floats, *, factor: float) -> Floats:
+    return penalties * factor
 
 
 def _step(

@@ -3,22 +3,22 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from qpq_protocol.bargaining.certificate import certify
+from qpq_protocol.bargaining.certificate import certified
 from qpq_protocol.bargaining.consensus import Consensus, Offer
 from qpq_protocol.bargaining.corners import floor_arrays
-from qpq_protocol.bargaining.judge import Report
 from qpq_protocol.bargaining.ledger import Duals
 from qpq_protocol.bargaining.problem import Problem
-from qpq_protocol.bargaining.projection import quantised
+from qpq_protocol.bargaining.projection import quantised_dense
 from qpq_protocol.errors import InputError, QpqError
-from qpq_protocol.market.model import Allocation, Block, Catalogue, Flags, Floats, Indices, Margins, Role
+from qpq_protocol.market.model import Allocation, Catalogue, Flags, Floats, Indices, Role
 from qpq_protocol.text import quoted
-from qpq_protocol.workers import Shards, Threads
+from qpq_protocol.workers import Shards
 
 MAX_CANDIDATES_WITH_RULES = 1_000_000
 """CVXPY holds the whole market at once, in about 2 kB for each candidate."""
@@ -71,7 +71,7 @@ class ConstrainedSolver:
         if not 0 < tolerance < math.inf:
             raise InputError(f"the tolerance of the rules must be a positive number, not {tolerance!r}")
         self._problem, self._tolerance = problem, tolerance
-        lengths = list(problem.blocks.map(_length))
+        lengths = list(problem.blocks.map(attrgetter("candidates")))
         if sum(lengths) > MAX_CANDIDATES_WITH_RULES:
             raise InputError(
                 f"the market has {sum(lengths):,} candidates, and own rules allow {MAX_CANDIDATES_WITH_RULES:,} "
@@ -103,15 +103,12 @@ class ConstrainedSolver:
     def propose(self, consensus: Consensus) -> Offer:
         problem = self._problem
         found, rebate = self._step(consensus)
-        with Threads(1) as here:
-            parts = here.hold(np.split(found, self._starts[1:-1]))
-        policy = problem.blocks.map(_allocation, problem.margins, parts)
-        room = consensus.rebate_room(policy) if problem.role is Role.CP else consensus.rebate_limit
-        rebate = min(max(rebate, -room), room) + 0.0
-        report = certify(problem, consensus, policy, rebate, self._weight, self._reach)
-        if not self.accepts(policy if problem.role is Role.CP else consensus.centre):
-            report = Report(math.inf, report.reach, report.leverage)
-        return Offer(policy, rebate, report)
+        parts = np.split(np.where(found > _DUST, found, 0.0), self._starts[1:-1])
+        policy = problem.blocks.map(quantised_dense, problem.margins, parts)
+        offer = certified(problem, consensus, policy, rebate, self._weight, self._reach)
+        if self.accepts(policy if problem.role is Role.CP else consensus.centre):
+            return offer
+        return replace(offer, report=replace(offer.report, slack=math.inf))
 
     def accepts(self, policy: Shards[Allocation]) -> bool:
         """Whether the policy meets every rule to the tolerance."""
@@ -227,15 +224,6 @@ def _solve(task: Any) -> str:
         except cvxpy.SolverError:
             return str(cvxpy.SOLVER_ERROR)
     return str(task.status)
-
-
-def _length(block: Block) -> int:
-    return len(block.items)
-
-
-def _allocation(block: Block, margins: Margins, probabilities: Floats) -> Allocation:
-    used = np.flatnonzero(probabilities > _DUST).astype(np.int32)
-    return quantised(block, margins, Allocation(used, probabilities[used]))
 
 
 def _rows(problem: Problem) -> Rows:

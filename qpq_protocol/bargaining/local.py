@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
 
-from qpq_protocol.bargaining.certificate import certify
+from qpq_protocol.bargaining.certificate import certified
 from qpq_protocol.bargaining.consensus import Consensus, Offer
 from qpq_protocol.bargaining.corners import floor_arrays
 from qpq_protocol.bargaining.ledger import Duals
@@ -15,8 +16,6 @@ from qpq_protocol.bargaining.problem import Problem, rebates
 from qpq_protocol.bargaining.projection import project
 from qpq_protocol.market.model import Allocation, Block, Floats, Margins, Role
 from qpq_protocol.workers import Shards
-
-__all__ = ["FastSolver", "LocalSolver", "Problem"]
 
 _MOST_LEVERAGE = 1e15
 
@@ -59,11 +58,8 @@ class FastSolver:
             least * _MOST_LEVERAGE,
         )
         assert self._answers
-        policy, rebate = self._answers.map(_policy), self._rebate
-        room = consensus.rebate_room(policy) if problem.role is Role.CP else consensus.rebate_limit
-        rebate = min(max(rebate, -room), room) + 0.0
-        self._answers = None
-        return Offer(policy, rebate, certify(problem, consensus, policy, rebate, self._weight))
+        policy, self._answers = self._answers.map(attrgetter("policy")), None
+        return certified(problem, consensus, policy, self._rebate, self._weight)
 
     def _try_weight(self, consensus: Consensus, weight: float) -> tuple[float, float]:
         """Solve at one weight. Returns the excess of `weight * gain`, and its root were the gain affine."""
@@ -120,8 +116,9 @@ class FastSolver:
             sizes=problem.sizes,
             price=problem.rebate_price if problem.role is Role.CP else 0.0,
         )
-        self._multipliers = self._answers.map(_multipliers)
-        self._sums = [math.fsum(column) for column in zip(*self._answers.map(_sums), strict=True)]
+        self._multipliers = self._answers.map(attrgetter("multipliers"))
+        sums = self._answers.map(attrgetter("sums"))
+        self._sums = [math.fsum(column) for column in zip(*sums, strict=True)]
         return self._sums
 
 
@@ -189,15 +186,3 @@ def _answer(
 
 def _no_multipliers(margins: Margins) -> Floats:
     return np.zeros(len(floor_arrays(margins)[1]))
-
-
-def _policy(answer: _Answer) -> Allocation:
-    return answer.policy
-
-
-def _multipliers(answer: _Answer) -> Floats:
-    return answer.multipliers
-
-
-def _sums(answer: _Answer) -> Floats:
-    return answer.sums

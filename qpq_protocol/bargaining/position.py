@@ -1,7 +1,7 @@
 """A party's data, set against a market and terms: its problem, its solver, and its gain from a policy."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 from qpq_protocol.bargaining.caches import Caches, Contents
 from qpq_protocol.bargaining.caching_solver import CachingSolver
@@ -42,9 +42,7 @@ class Position:
             margins = blocks.map(network.margins, **at)
             if direct:
                 self.caches = Caches(blocks, network, catalogue, direct, party.placement)
-                self._factory = lambda problem: CachingSolver(
-                    problem, network, catalogue, direct, party.placement
-                )
+                self._factory = partial(CachingSolver, caches=self.caches)
         else:
             margins = workers.hold(party.blocks).map(ProviderBlock.margins, **at)
         self.problem = Problem(role_of(party), terms, blocks, margins, catalogue.sizes, catalogue=catalogue)

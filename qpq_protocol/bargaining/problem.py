@@ -110,7 +110,7 @@ class Problem:
 
 
 def rebates(block: Block, sizes: Floats, price: float) -> Floats:
-    """`Block.rebates` in one pass, or an empty array at a price of zero."""
+    """What a discount of 1 moves to the provider per unit of each probability. Empty at a price of zero."""
     if not price:
         return _NOTHING
     return _rebates(block.offsets, block.rates, block.items, block.baseline, sizes, price)

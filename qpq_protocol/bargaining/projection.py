@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from qpq_protocol.bargaining.corners import floor_arrays
 from qpq_protocol.compiled import kernel
+from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import UNIT, Allocation, Block, Floats, Indices, Margins
 
 _Unsigned = NDArray[np.uint32]
@@ -52,7 +53,9 @@ def _level(undecided: Floats, count: int, slots: int, least: float) -> float:
 
 
 @kernel
-def _shortlist(point: Floats, slots: int, least: float, picks: _Unsigned, scratch: Floats) -> tuple[int, float]:
+def _shortlist(
+    point: Floats, slots: int, least: float, picks: _Unsigned, scratch: Floats
+) -> tuple[int, float]:
     """Raise `least` towards the level, and list in `picks` the entries above it. Returns their count, and it.
 
     The point is folded into rows, and the highest entry of each column stands for it. No subset has a higher
@@ -98,7 +101,9 @@ def _just_below(level: float) -> float:
 
 
 @kernel
-def _nearest(point: Floats, slots: int, least: float, picks: _Unsigned, shares: Floats, scratch: Floats) -> int:
+def _nearest(
+    point: Floats, slots: int, least: float, picks: _Unsigned, shares: Floats, scratch: Floats
+) -> int:
     """Find y = clip(point - level, 0, 1) with sum(y) = slots, given that `level >= least`.
 
     Returns `n`, with `y[picks[:n]] = shares[:n]`, picks ascending, and zero elsewhere. `picks` needs room for
@@ -352,6 +357,13 @@ def quantised(block: Block, margins: Margins, policy: Allocation) -> Allocation:
     """The nearest policy that meets the floors, in whole units of 1/UNIT that add up to the slots exactly."""
     point = np.zeros(len(block.items))
     point[policy.positions] = policy.probabilities
+    return quantised_dense(block, margins, point)
+
+
+def quantised_dense(block: Block, margins: Margins, point: Floats) -> Allocation:
+    """`quantised`, from one probability for each candidate."""
+    if np.shape(point) != (block.candidates,) or not np.isfinite(point).all():
+        raise InputError(f"a solver must give {block.candidates:,} finite probabilities for this block")
     # The baseline stands in as the centre, since that must fill the slots exactly and the policy may not.
     centre, nothing = block.baseline_policy(), np.empty(0)
     relevance, floors = floor_arrays(margins)

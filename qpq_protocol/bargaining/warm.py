@@ -6,7 +6,7 @@ The file is a NumPy archive without pickles. It names users, so it is as private
 import json
 import zipfile
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,14 +15,17 @@ from numpy.typing import NDArray
 
 from qpq_protocol.bargaining.consensus import MAX_START_DUAL, Consensus, Start
 from qpq_protocol.bargaining.ledger import Duals
-from qpq_protocol.bargaining.projection import quantised
+from qpq_protocol.bargaining.projection import quantised_dense
 from qpq_protocol.errors import InputError
 from qpq_protocol.files import StrPath
 from qpq_protocol.limits import MAX_PENALTY, MIN_PENALTY
 from qpq_protocol.market.model import Allocation, Block, Catalogue, Floats, Indices, Margins
 
+_Rows = NDArray[np.intp]
+"""For each of today's users, its row in the saved state, or -1."""
+
 _FORMAT, _VERSION = "qpq-warm-start", 1
-_STIFFNESS = 0.4
+_STIFFNESS = 4.0
 """The first penalties, relative to the size of the duals. Saved ones would suit only unchanged users."""
 
 
@@ -82,10 +85,13 @@ def load(
     """One start for each block. New users begin at their baseline, which also replaces items that went."""
     saved, blocks = _read(Path(path), catalogue), list(blocks)
     rates = sum(map(_rates, blocks)) or 1.0
-    return [
-        _start(saved, block, ids, block.rates / rates, first=index == 0)
-        for index, (block, ids) in enumerate(zip(blocks, user_ids, strict=True))
+    rows = [np.array([saved.users.get(user, -1) for user in ids]) for ids in user_ids]
+    starts = [
+        _start(saved, block, rows[index], block.rates / rates, first=index == 0)
+        for index, block in enumerate(blocks)
     ]
+    usual = _usual_duals(blocks, starts, len(catalogue.items))
+    return [_with_newcomers(*each, usual) for each in zip(blocks, starts, rows, strict=True)]
 
 
 def _rates(block: Block) -> float:
@@ -143,8 +149,7 @@ def _checked(head: Any, counts: Indices, items: Indices, values: Any, catalogue:
     )
 
 
-def _start(saved: _Saved, block: Block, ids: Sequence[str], shares: Floats, *, first: bool) -> Start:
-    rows = np.array([saved.users.get(user, -1) for user in ids])
+def _start(saved: _Saved, block: Block, rows: _Rows, shares: Floats, *, first: bool) -> Start:
     counts = np.where(rows >= 0, saved.offsets[rows + 1] - saved.offsets[rows], 0)
     entries = np.repeat(saved.offsets[rows] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
     # A key orders (user, item) pairs as a block does, and an item of -1 matches nothing.
@@ -160,11 +165,42 @@ def _start(saved: _Saved, block: Block, ids: Sequence[str], shares: Floats, *, f
     room = block.baseline * (1 - policy)
     lacking = np.maximum(block.slots - np.add.reduceat(policy, block.offsets[:-1]), 0)
     policy += room * block.spread(lacking / np.maximum(np.add.reduceat(room, block.offsets[:-1]), 1e-300))
-    used, priced = np.flatnonzero(policy).astype(np.int32), np.flatnonzero(duals).astype(np.int32)
     return Start(
-        quantised(block, Margins(policy), Allocation(used, policy[used])),
-        Duals(priced, duals[priced]),
+        quantised_dense(block, Margins(policy), policy),
+        _sparse(duals),
         np.clip(shares * (_STIFFNESS * saved.scale or 1.0), MIN_PENALTY, MAX_PENALTY),
         saved.rebate if first else 0.0,
         saved.rebate_dual if first else 0.0,
     )
+
+
+def _kinds(block: Block, positions: Indices) -> Indices:
+    """An item costs the CDN much the same for any user, but the discount goes by the baseline."""
+    return 2 * block.items[positions] + block.baseline[positions]
+
+
+def _usual_duals(blocks: Sequence[Block], starts: Sequence[Start], item_count: int) -> Floats:
+    """For each kind of candidate, the mean dual per request among those that have one, or zero."""
+    totals, requests = np.zeros((2, 2 * item_count))
+    for block, start in zip(blocks, starts, strict=True):
+        kinds = _kinds(block, start.duals.positions)
+        np.add.at(totals, kinds, start.duals.values)
+        np.add.at(requests, kinds, block.rates[block.rows(start.duals.positions)])
+    return totals / np.where(requests > 0, requests, np.inf)
+
+
+def _with_newcomers(block: Block, start: Start, rows: _Rows, usual: Floats) -> Start:
+    """A new user gets the usual duals, and half the penalty, since its whole list may have to change."""
+    if not (new := rows < 0).any():
+        return start
+    fresh = np.flatnonzero(block.spread(new)).astype(np.int32)
+    duals = np.zeros(block.candidates)
+    duals[start.duals.positions] = start.duals.values
+    duals[fresh] = block.rates[block.rows(fresh)] * usual[_kinds(block, fresh)]
+    penalties = np.where(new, np.maximum(start.penalties / 2, MIN_PENALTY), start.penalties)
+    return replace(start, duals=_sparse(duals), penalties=penalties)
+
+
+def _sparse(duals: Floats) -> Duals:
+    priced = np.flatnonzero(duals).astype(np.int32)
+    return Duals(priced, np.clip(duals[priced], -MAX_START_DUAL, MAX_START_DUAL))

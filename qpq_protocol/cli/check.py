@@ -14,20 +14,22 @@ from pathlib import Path
 
 from qpq_protocol.analysis.checking.cdn import check_against, check_cdn, read_catalogue
 from qpq_protocol.analysis.checking.certificates import check_identity, check_trust
-from qpq_protocol.analysis.checking.findings import Findings, counted
+from qpq_protocol.analysis.checking.findings import Findings
 from qpq_protocol.analysis.checking.provider import check_provider
 from qpq_protocol.analysis.checking.wire import Exposure, exposure
-from qpq_protocol.audit.journal import is_unfinished, refuse_finished
 from qpq_protocol.cli import credentials, flags, negotiate, party_flags, protection_flags, running
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.errors import InputError
+from qpq_protocol.folder import is_unfinished, refuse_finished
 from qpq_protocol.market import noise_key
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.protection import left_uncovered
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.node.parties import NOBODY_LISTENS
 from qpq_protocol.pki.trust import Trust
+from qpq_protocol.text import counted
 from qpq_protocol.transport.dialer import Dialer
 from qpq_protocol.workers import Threads
 
@@ -147,9 +149,7 @@ def _check_places(args: argparse.Namespace, findings: Findings) -> None:
         with findings.collecting():
             negotiate.check_address(args)
     if args.listen is not None and args.mediator == "third-party":
-        findings.problems.append(
-            "with a third-party mediator, both parties connect to it and neither listens"
-        )
+        findings.problems.append(NOBODY_LISTENS)
     if args.out:
         with findings.collecting():
             refuse_finished(args.out)

@@ -8,18 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import read_small
+from qpq_protocol.files import read_text
 from qpq_protocol.text import quoted
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    content = read_small(path, "the configuration")
     try:
-        return tomllib.loads(
-            content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text: save it as UTF-8") from None
+        return tomllib.loads(read_text(path, "the configuration"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 

@@ -14,6 +14,7 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.protocol.party import Disclosure
+from qpq_protocol.text import counted
 
 _TITLES = {
     "revenue_differences": "Differences between one user's revenues",
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> Exit:
 
 def _describe(report: Leakage) -> Iterator[str]:
     reader = "CDN" if report.role == "cp" else "provider"
-    negotiations = f"{report.negotiations:,} negotiation{'s' * (report.negotiations != 1)}"
+    negotiations = counted(report.negotiations, "negotiation")
     yield f"What the {reader} can infer from {negotiations}, with {report.proposals:,} of this side's proposals."
     yield f"Equations pin {report.pinned:,} of the {report.candidates:,} margins that this side negotiated on."
     if report.scale_source:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from qpq_protocol.cli.config import with_config
 from qpq_protocol.cli.output import Exit, failure_as_json, print_json, warn, warnings_shown
 from qpq_protocol.errors import InputError, QpqError, TermsError
+from qpq_protocol.release import RELEASE
 
 # A command's module is imported only when it is chosen, which keeps `qpq --help` quick.
 COMMANDS = {
@@ -71,7 +72,7 @@ def _run(words: list[str]) -> int:
             words = [name, *with_config(words[1:], command)]
     args = parser.parse_args(words)
     if args.version:
-        print("qpq", importlib.import_module("importlib.metadata").version("qpq-protocol"))
+        print("qpq", RELEASE)
         return Exit.DONE
     if "run" not in args:
         parser.print_help(sys.stderr)

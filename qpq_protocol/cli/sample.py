@@ -13,7 +13,7 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.files import refuse_existing
 from qpq_protocol.market.policy import Policy
 from qpq_protocol.market.tables.writer import Column, csv_bytes, write_table
-from qpq_protocol.text import quoted
+from qpq_protocol.text import counted, quoted
 
 _HEADER = ("user", "item")
 _USERS_A_BATCH = 1 << 14
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> Exit:
         if args.json:
             print_json({"out": str(args.out), "users": count})
         else:
-            say(f"Wrote the lists of {count:,} user{'s' * (count != 1)} to {args.out}.")
+            say(f"Wrote the lists of {counted(count, 'user')} to {args.out}.")
     elif args.json:
         print_json({"lists": dict(lists)})
     else:

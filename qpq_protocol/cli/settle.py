@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="requests that followed a recommendation: item, requests, [zone], [discounted], [gigabytes], [time]",
     )
-    credentials.add_trust(parser, "each party's certificate")
+    credentials.add_trust(parser, "each party's certificate, your own too")
     add("--invoice", type=money, metavar="AMOUNT", help="the rebate claimed; exit with 1 if it is wrong")
     add(
         "--within",

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.summary import conclude
+from qpq_protocol.folder import refuse_results
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.solving import refuse_earlier_result, solve
+from qpq_protocol.solving import solve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +44,8 @@ def load_market(args: argparse.Namespace) -> tuple[ContentProvider, Cdn]:
 
 def run(args: argparse.Namespace) -> int:
     terms = flags.terms(args)
-    refuse_earlier_result(args.out)
+    if args.out:
+        refuse_results(args.out)
     outcome = solve(
         *load_market(args),
         terms,

@@ -4,6 +4,7 @@ import math
 
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.outcome import REASONS, Outcome
+from qpq_protocol.text import counted
 
 
 def conclude(outcome: Outcome, *, as_json: bool) -> Exit:
@@ -16,7 +17,7 @@ def conclude(outcome: Outcome, *, as_json: bool) -> Exit:
 
 
 def describe(outcome: Outcome) -> list[str]:
-    after = f" after {outcome.rounds} round{'s' * (outcome.rounds != 1)}" if outcome.rounds else ""
+    after = f" after {counted(outcome.rounds, 'round')}" if outcome.rounds else ""
     rows: list[tuple[str, str]] = []
     if outcome.agreed:
         head = f"Agreed{after}, at a discount of {100 * (outcome.discount or 0):.4g}% on newly recommended items."

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qpq_protocol.audit.openings import Opening
-from qpq_protocol.audit.result import INPUTS_OPENING
 from qpq_protocol.audit.verify import Verified, kept_transcript, verify
 from qpq_protocol.cli import credentials, flags, protection_flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.cli.summary import amount, describe
+from qpq_protocol.folder import INPUTS_OPENING
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import NAMES
 from qpq_protocol.text import quoted
@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "path", type=Path, metavar="DIR", help="an output folder, audit.jsonl or agreement.json"
     )
-    credentials.add_trust(parser, "each party's certificate")
+    credentials.add_trust(parser, "each party's certificate, your own too")
     add = parser.add_argument_group("disputes").add_argument
     add("--open-gain", type=Path, metavar="FILE", help="a party's gain-opening.json, to open its commitment")
     add("--replay", type=Path, metavar="DATA", help="a party's tables, to replay its part of the transcript")

@@ -1,7 +1,6 @@
 """Judging how a case ends: the program's last frames, its exit, and the files that it leaves."""
 
 from qpq_protocol.audit import records
-from qpq_protocol.audit.journal import AGREEMENT, LOG
 from qpq_protocol.audit.verify import verify
 from qpq_protocol.conformance import conduct
 from qpq_protocol.conformance.case import PARTIES, Failed, Quiet, Refused, Signed, demand
@@ -10,6 +9,7 @@ from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.line import Line
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.files import read_small
+from qpq_protocol.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.failures import code_name
 from qpq_protocol.protocol.envelope import known_fields
@@ -73,7 +73,7 @@ def _check_files(other: Counterparty, *, audited: bool) -> None:
     )
     if audited:
         checked = verify(out, [other.cast.identities[role].certificate for role in PARTIES]).checked
-        for name in (LOG, "policy.csv") if other.setup.role is Role.CP else (LOG,):
+        for name in (LOG, POLICY_CSV) if other.setup.role is Role.CP else (LOG,):
             demand(name in checked, Duty.RECORDS, f"there is no {name}")
 
 
@@ -107,5 +107,5 @@ def _expect_no_more(line: Line) -> None:
 
 
 def _expect_no_outcome(other: Counterparty) -> None:
-    for name in (AGREEMENT, "policy.csv", "demand.csv"):
+    for name in (AGREEMENT, POLICY_CSV, DEMAND_CSV):
         demand(not (other.program.out / name).exists(), Duty.BOTH_SIGNATURES, f"the program wrote {name}")

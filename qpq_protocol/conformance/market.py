@@ -21,7 +21,7 @@ DISCOUNT = 0.3
 NO_DEAL_DISCOUNTS = {"cp_cannot_gain": 0.0, "cdn_cannot_gain": 0.9, "no_common_gain": 0.58}
 USER_PREFIX = "private-viewer-"
 
-_SEED = 5
+SEED = 5
 # In order of UTF-8 bytes. In UTF-16, which some languages sort by, the last two change places.
 _ITEMS = (*(f"film-{letter}" for letter in "abcdefghij"), "\uff5a", "\U0001f3ac")
 _ZONES = ("north", "south")
@@ -85,7 +85,7 @@ def flatten(blocks: Iterable[Block], policy: Iterable[Allocation]) -> Floats:
 
 
 def _write_tables(folder: Path) -> list[Candidate]:
-    draw = random.Random(_SEED).random  # Python promises this one sequence for good.
+    draw = random.Random(SEED).random  # Python promises this one sequence for good.
     sizes = {item: round(0.8 + 0.4 * draw(), 2) for item in _ITEMS}
     cached = {zone: _ITEMS[index::3] for index, zone in enumerate(_ZONES)}
     users, candidates = [], []

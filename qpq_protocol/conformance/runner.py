@@ -17,7 +17,7 @@ from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.endings import judge_ending
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import read_small
+from qpq_protocol.files import read_text
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.text import quoted
@@ -63,7 +63,7 @@ def select(patterns: Sequence[str]) -> list[Case]:
 def read_expected_failures(path: Path) -> set[str]:
     """One pattern a line. `#` starts a comment."""
     names: set[str] = set()
-    lines = read_small(path, "the list of expected failures").decode("utf-8-sig", "replace").splitlines()
+    lines = read_text(path, "the list of expected failures").splitlines()
     for number, line in enumerate(lines, start=1):
         if pattern := line.partition("#")[0].strip():
             try:

@@ -12,8 +12,6 @@ from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.network import Network
 from qpq_protocol.market.provider import ProviderBlock
 
-EFFECTS_FILE = "effects.json"
-
 Effects = dict[str, list[float]]
 
 

@@ -12,8 +12,6 @@ from qpq_protocol.market.tables.reader import read_table
 from qpq_protocol.market.tables.schema import DEMAND, Id, Number, Table
 from qpq_protocol.market.tables.writer import Coded, write_table
 
-FORECAST_FILE = "forecast.csv"
-
 _AMOUNTS = ("size", "baseline_requests", "agreed_requests", "discounted_requests")
 _TABLE = Table(
     "forecast",

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int32]
 Flags = NDArray[np.bool_]
+
+_T = TypeVar("_T", bound=np.generic)
 
 UNIT = 1 << 24
 """A probability on the wire is a whole number of 1/UNIT, so that a user's row adds up exactly."""
@@ -18,6 +21,10 @@ class Role(StrEnum):
     CP = "cp"
     CDN = "cdn"
     MEDIATOR = "mediator"
+
+
+def counterparty(party: Role) -> Role:
+    return Role.CDN if party is Role.CP else Role.CP
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +68,21 @@ class Block:
     def users(self) -> int:
         return len(self.slots)
 
+    @property
+    def candidates(self) -> int:
+        return len(self.items)
+
     def rows(self, positions: Indices) -> Indices:
         """The user that owns each of the positions."""
         return (np.searchsorted(self.offsets, positions, side="right") - 1).astype(np.int32)
 
-    def spread(self, per_user: Floats) -> Floats:
+    def spread(self, per_user: NDArray[_T]) -> NDArray[_T]:
         """Repeat each user's value for each of its candidates."""
         return np.repeat(per_user, np.diff(self.offsets))
 
     def baseline_policy(self) -> "Allocation":
         positions = np.flatnonzero(self.baseline).astype(np.int32)
         return Allocation(positions, np.ones(len(positions)))
-
-    def rebates(self, sizes: Floats, price: float) -> Floats:
-        """The money that a discount of 1 moves to the provider, per unit of each candidate's probability."""
-        return self.spread(self.rates) * np.where(self.baseline, 0.0, price * sizes[self.items])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

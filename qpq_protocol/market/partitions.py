@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,7 @@ def read_partitioned(tables: Folder, cluster: Cluster, limits: Limits) -> Conten
     items = tables.file(ITEMS).absolute() if tables.optional(ITEMS) else None
     client = cluster.client
     scans = client.map(_scan, parts, items=items, limits=limits, pure=False)
-    outlines, users = client.map(_first, scans), client.map(_second, scans)
+    outlines, users = (client.map(itemgetter(half), scans) for half in range(2))
     del scans
 
     names: set[str] = set()
@@ -118,14 +119,6 @@ def _scan(part: _Part, *, items: Path | None, limits: Limits) -> tuple[_Outline,
     return _Outline(provider.catalogue, provider.direct.requests, counts), hashes
 
 
-def _first(pair: tuple[Any, Any]) -> Any:
-    return pair[0]
-
-
-def _second(pair: tuple[Any, Any]) -> Any:
-    return pair[1]
-
-
 def _refuse_repeated_users(client: Any, hashes: list[Any], parts: list[_Part], users: int) -> None:
     buckets = min(1 + users // _USERS_PER_BUCKET, 256)
     for bucket in range(buckets):
@@ -163,25 +156,11 @@ def _read_span(
             stop = first + block.public.users
             for index, (low, high) in enumerate(pairwise(cuts)):
                 if max(low, first) < min(high, stop):
-                    pieces[index].append(_slice(block, max(low, first) - first, min(high, stop) - first))
+                    pieces[index].append(block.part(max(low, first) - first, min(high, stop) - first))
             first = stop
     if first < cuts[-1]:
         raise InputError(f"{parts[-1].users} changed while it was in use")
     return list(_joined(pieces))
-
-
-def _slice(block: ProviderBlock, start: int, stop: int) -> ProviderBlock:
-    public, users = block.public, slice(start, stop)
-    offsets = public.offsets[start : stop + 1]
-    entries = slice(offsets[0], offsets[-1])
-    per_user = public.zones[users], public.rates[users], public.slots[users]
-    return ProviderBlock(
-        Block(*per_user, offsets - offsets[0], public.items[entries], public.baseline[entries]),
-        block.user_ids[users],
-        block.revenue[entries],
-        None if block.relevance is None else block.relevance[entries],
-        np.full(stop - start, -np.inf) if block.floors is None else block.floors[users],
-    )
 
 
 def _joined(pieces: list[list[ProviderBlock]]) -> Iterator[ProviderBlock]:
@@ -199,7 +178,9 @@ def _joined(pieces: list[list[ProviderBlock]]) -> Iterator[ProviderBlock]:
         zones, rates, slots, items, baseline = (
             column(name, publics) for name in ("zones", "rates", "slots", "items", "baseline")
         )
-        floors = column("floors", run)
+        floors = np.concatenate(
+            [np.full(piece.public.users, -np.inf) if piece.floors is None else piece.floors for piece in run]
+        )
         yield ProviderBlock(
             Block(zones, rates, slots, offsets, items, baseline),
             tuple(user for piece in run for user in piece.user_ids),

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol.files import StrPath
+from qpq_protocol.folder import POLICY_CSV
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Allocation, Catalogue, Floats, Indices
 from qpq_protocol.market.provider import ContentProvider, ProviderBlock
@@ -67,7 +68,7 @@ class Policy:
     def load(path: StrPath, *, limits: Limits | None = None) -> "Policy":
         """Read a policy file, or the `policy.csv` of an output folder."""
         path = Path(path)
-        rows = read_table(path / "policy.csv" if path.is_dir() else path, POLICY, limits)
+        rows = read_table(path / POLICY_CSV if path.is_dir() else path, POLICY, limits)
         names, (items, ranks) = tuple(rows.names("user")), ranked(rows.names("item"))
         users, item_index, probabilities = rows["user"], ranks[rows["item"]], rows["probability"]
         problems = Problems()

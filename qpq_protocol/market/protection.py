@@ -89,7 +89,7 @@ def left_uncovered(party: ContentProvider | Cdn) -> tuple[str, ...]:
     if isinstance(party, Cdn):
         return ()
     applies = {
-        _TOP_BASELINE: all(party.map_blocks(_baseline_is_top)),
+        _TOP_BASELINE: all(party.map_blocks(ProviderBlock.baseline_is_top)),
         _FLOORS: any(party.map_blocks(_has_floors)),
     }
     return tuple(note for note in applies if applies[note])
@@ -97,12 +97,6 @@ def left_uncovered(party: ContentProvider | Cdn) -> tuple[str, ...]:
 
 def _has_floors(block: ProviderBlock) -> bool:
     return block.floors is not None
-
-
-def _baseline_is_top(block: ProviderBlock) -> bool:
-    public = block.public
-    least = np.minimum.reduceat(block.revenue[public.baseline], np.cumsum(public.slots) - public.slots)
-    return not np.any((block.revenue > public.spread(least)) & ~public.baseline)
 
 
 def noisy_block(block: ProviderBlock, *, noise: Noise, item_tags: Words) -> ProviderBlock:

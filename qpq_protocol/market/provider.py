@@ -36,6 +36,26 @@ class ProviderBlock:
             return Margins(values)
         return Margins(values, self.relevance, self.floors)
 
+    def part(self, start: int, stop: int) -> "ProviderBlock":
+        """The users from `start` up to `stop`."""
+        public, users = self.public, slice(start, stop)
+        offsets = public.offsets[start : stop + 1]
+        entries = slice(offsets[0], offsets[-1])
+        per_user = public.zones[users], public.rates[users], public.slots[users]
+        return ProviderBlock(
+            Block(*per_user, offsets - offsets[0], public.items[entries], public.baseline[entries]),
+            self.user_ids[users],
+            self.revenue[entries],
+            None if self.relevance is None else self.relevance[entries],
+            None if self.floors is None else self.floors[users],
+        )
+
+    def baseline_is_top(self) -> bool:
+        """Whether no candidate earns more than an item of its user's baseline."""
+        public = self.public
+        least = np.minimum.reduceat(self.revenue[public.baseline], np.cumsum(public.slots) - public.slots)
+        return not np.any((self.revenue > public.spread(least)) & ~public.baseline)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ContentProvider:

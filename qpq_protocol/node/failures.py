@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from qpq_protocol.errors import (
     AbortedError,
-    CancelledError,
     CounterpartyError,
     InputError,
     NegotiationError,
+    StoppedError,
     TermsError,
     TransportError,
 )
@@ -69,7 +69,7 @@ def classify(error: Exception, negotiation: Negotiation, own: Role, culprit: Rol
     if isinstance(error, TransportError | OSError | MemoryError):
         return Failure(error, None)
     if not isinstance(error, Violation):
-        code = "CANCELLED" if isinstance(error, CancelledError) else "INTERNAL"
+        code = "CANCELLED" if isinstance(error, StoppedError) else "INTERNAL"
         return Failure(error, _abort("OWN_INPUT" if isinstance(error, InputError) else code))
     rule, code = error.rule, error.rule.code
     if error is negotiation.refusal or rule is Rule.SYNC_ROLE:

@@ -2,10 +2,9 @@
 
 import threading
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Self
 
-from qpq_protocol.audit.journal import refuse_finished
+from qpq_protocol.folder import refuse_finished
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.awaiting import in_thread
 from qpq_protocol.node.link import Link
@@ -20,10 +19,10 @@ from qpq_protocol.transport.stream import Stream
 class Listener:
     """Returned by `listen`, with the port already open. Use it in a `with` block, or call `close`."""
 
-    def __init__(self, node: Node[Any], callers: Sequence[Role], address: str, out: Path) -> None:
+    def __init__(self, node: Node[Any], callers: Sequence[Role], address: str) -> None:
         node.check_certificates(listening=True)
-        refuse_finished(out)
-        self._node, self._out = node, out
+        refuse_finished(node.out)
+        self._node = node
         self._inboxes = {role: Inbox() for role in callers}
         trust = node.trust[callers[0]]
         self._endpoint = Endpoint(address, node.identity, trust.roots, trust.check, self._route)
@@ -43,7 +42,7 @@ class Listener:
         """Negotiate with the first trusted caller, after waiting for it for `timeout` seconds or for ever."""
         links = [Link(role, inbox) for role, inbox in self._inboxes.items()]
         try:
-            return self._node.run(self._out, links, first_wait=timeout, progress=progress, cancel=cancel)
+            return self._node.run(self._node.out, links, first_wait=timeout, progress=progress, cancel=cancel)
         finally:
             for inbox in self._inboxes.values():
                 inbox.caller = None

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from qpq_protocol.bargaining.position import role_of
 from qpq_protocol.cluster import Cluster
+from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.model import Role
+from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.node.results import party_results, save_forecast
 from qpq_protocol.node.run import Node
 from qpq_protocol.outcome import Outcome
@@ -19,17 +20,32 @@ from qpq_protocol.protocol.speaker import Secrets
 from qpq_protocol.protocol.third_party import ThirdParty
 from qpq_protocol.workers import Workers
 
+NOBODY_LISTENS = "with a third-party mediator, both parties connect to it and neither listens"
 
-@dataclass(repr=False)
+
+@dataclass(eq=False, repr=False)
 class PartyNode(Node[Party]):
     mandate: Mandate
     identity: Identity
     trust: dict[Role, Trust]
+    out: Path
     keep_transcript: bool
     workers: int | Cluster | None
 
     def __post_init__(self) -> None:
         self.role, self.limits = role_of(self.mandate.party), self.mandate.limits
+
+    @property
+    def remote(self) -> Role:
+        """Who is at the other end of its link."""
+        return Role.MEDIATOR if Role.MEDIATOR in self.trust else counterparty(self.role)
+
+    @property
+    def caller(self) -> Role:
+        """Who may call it."""
+        if self.remote is Role.MEDIATOR:
+            raise InputError(NOBODY_LISTENS)
+        return self.remote
 
     def speaker(self, workers: Workers, secrets: Secrets, *, listening: bool) -> Party:
         return Party(self.mandate, self.identity, workers, secrets, time.time, listening=listening)
@@ -38,10 +54,11 @@ class PartyNode(Node[Party]):
         return party_results(speaker, negotiation, public, folder)
 
 
-@dataclass(repr=False)
+@dataclass(eq=False, repr=False)
 class MediatorNode(Node[ThirdParty]):
     identity: Identity
     trust: dict[Role, Trust]
+    out: Path
     limits: Limits
     keep_transcript: bool
     workers: int | Cluster | None

@@ -3,15 +3,23 @@
 from dataclasses import replace
 from pathlib import Path
 
-from qpq_protocol.audit.journal import WARM_START
-from qpq_protocol.audit.result import GAIN_OPENING, INPUTS_OPENING, save_private
+from qpq_protocol.audit.result import save_private
 from qpq_protocol.bargaining import warm
 from qpq_protocol.bargaining.cache_plan import CachePlan
 from qpq_protocol.bargaining.noise_cost import with_noise_cost
 from qpq_protocol.files import new_file
+from qpq_protocol.folder import (
+    DEMAND_CSV,
+    EFFECTS,
+    FORECAST_CSV,
+    GAIN_OPENING,
+    INPUTS_OPENING,
+    POLICY_CSV,
+    WARM_START,
+)
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.effects import EFFECTS_FILE, cdn_effects, provider_effects
-from qpq_protocol.market.forecast import FORECAST_FILE, Forecast
+from qpq_protocol.market.effects import cdn_effects, provider_effects
+from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.policy import Policy, write_policy
 from qpq_protocol.market.protection import left_uncovered
@@ -21,6 +29,7 @@ from qpq_protocol.outcome import Outcome, share
 from qpq_protocol.protocol.bulk import Bulk
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.party import Party
+from qpq_protocol.release import RELEASE
 from qpq_protocol.workers import Shards
 
 _THEIR_NOISE = "The other side negotiated on a noisy copy, and its noise may have drowned the deal."
@@ -29,7 +38,7 @@ _THEIR_NOISE = "The other side negotiated on a noisy copy, and its noise may hav
 def save_forecast(negotiation: Negotiation, folder: Path) -> Forecast:
     bulk, served = _served(negotiation)
     forecast = Forecast.of(bulk.catalogue, bulk.blocks.map(trim, served))
-    forecast.save(folder / FORECAST_FILE)
+    forecast.save(folder / FORECAST_CSV)
     return forecast
 
 
@@ -62,7 +71,7 @@ def _provider_results(
 ) -> Outcome:
     bulk, served = _served(negotiation)
     pairs = party.map_blocks(trim_private, served)
-    write_policy(folder / "policy.csv", party.catalogue, pairs)
+    write_policy(folder / POLICY_CSV, party.catalogue, pairs)
     _save_effects(provider_effects(pairs), outcome, folder)
     del pairs
     if party.cluster:  # The policy and the warm start would bring every user into this process.
@@ -78,7 +87,7 @@ def _cdn_results(
 ) -> Outcome:
     (bulk, served), truth = _served(negotiation), speaker.true_position
     assert truth.network
-    forecast.save_demand(folder / "demand.csv")
+    forecast.save_demand(folder / DEMAND_CSV)
     notes, details, network = party.doubts(bulk.catalogue), {}, truth.network
     if caches := truth.caches:
         agreed = speaker.position.placement(negotiation.policy_round) if outcome.agreed else None
@@ -93,13 +102,13 @@ def _cdn_results(
 
 
 def _save_effects(effects: object, outcome: Outcome, folder: Path) -> None:
-    save_private(folder / EFFECTS_FILE, {"negotiation_id": outcome.negotiation_id, "effects": effects})
+    save_private(folder / EFFECTS, {"negotiation_id": outcome.negotiation_id, "effects": effects})
 
 
 def _save_openings(speaker: Party, outcome: Outcome, folder: Path) -> None:
     whose = {"negotiation_id": outcome.negotiation_id, "role": speaker.role}
-    inputs = {"salt": speaker.secrets("inputs").hex(), "own_solver": speaker.mandate.solver is not None}
-    save_private(folder / INPUTS_OPENING, {**whose, **inputs})
+    solver = {"own_solver": speaker.mandate.solver is not None, "release": RELEASE}
+    save_private(folder / INPUTS_OPENING, {**whose, "salt": speaker.secrets("inputs").hex(), **solver})
     if outcome.agreed and speaker.mandate.disclose == "commitment":
         gain, utility = speaker.disclosed
         opening = {"salt": speaker.secrets("gain").hex(), "gain": gain, "baseline_utility": utility}

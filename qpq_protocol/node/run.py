@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from qpq_protocol.audit.agreement import Agreement
-from qpq_protocol.audit.journal import AGREEMENT, SIGNED, Journal
+from qpq_protocol.audit.journal import SIGNED, Journal
 from qpq_protocol.audit.result import load_result, save_result
 from qpq_protocol.cluster import Cluster
 from qpq_protocol.files import write_new
+from qpq_protocol.folder import AGREEMENT
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.link import Link
@@ -48,6 +49,8 @@ class Node(ABC, Generic[_S]):
     identity: Identity
     trust: dict[Role, Trust]
     """Who may speak in each of the other roles."""
+    out: Path
+    """The output folder. A server makes one inside it for each negotiation."""
     limits: Limits
     keep_transcript: bool
     workers: int | Cluster | None

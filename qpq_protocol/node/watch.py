@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Sequence
 
-from qpq_protocol.errors import CancelledError, TransportError
+from qpq_protocol.errors import StoppedError, TransportError
 from qpq_protocol.limits import Limits
 from qpq_protocol.node.link import Link
 from qpq_protocol.protocol.rules import NAMES
@@ -39,7 +39,7 @@ class Watch:
 
     def check(self) -> None:
         if self._cancel and self._cancel.is_set():
-            raise CancelledError("the negotiation was cancelled", "CANCELLED")
+            raise StoppedError("the negotiation was cancelled", "CANCELLED")
         if time.monotonic() > self._deadline:
             raise TransportError(
                 f"the negotiation passed its deadline of {self._limits.deadline:g} s", "TIMEOUT"

@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from qpq_protocol.files import decode_text
 from qpq_protocol.limits import MAX_CHAIN_LENGTH
 from qpq_protocol.text import quoted
 
@@ -135,8 +136,7 @@ def read_pem(pem: bytes) -> list[x509.Certificate]:
 
 def as_ascii(pem: bytes) -> bytes:
     """Undo what mail programs and Windows editors do to PEM text."""
-    encoding = "utf-16" if pem[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    lines = (line.strip() for line in pem.decode(encoding, "ignore").splitlines())
+    lines = (line.strip() for line in decode_text(pem, "ignore").splitlines())
     return "\n".join(lines).encode("ascii", "ignore") + b"\n"
 
 

@@ -8,7 +8,7 @@ from qpq_protocol.bargaining.judge import Report
 from qpq_protocol.market.model import Allocation, Block, Catalogue, DirectDemand, Margins, Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol import blocks as codec
-from qpq_protocol.protocol.policy_digest import policy_digest, rows_of
+from qpq_protocol.protocol.policy_digest import entries_of, policy_digest
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.workers import Shards, T, Workers
@@ -87,7 +87,7 @@ class Bulk:
         return _checked(self.workers.hold(encoded).map(codec.decode_policy, self.blocks))
 
     def _digest(self, policy: Shards[Allocation]) -> bytes:
-        return policy_digest(self.catalogue.items, policy.map(rows_of, self.blocks))
+        return policy_digest(self.catalogue.items, policy.map(entries_of, self.blocks))
 
 
 def _checked(decoded: Shards[T]) -> Shards[T]:

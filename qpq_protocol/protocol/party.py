@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from operator import attrgetter
 from typing import Literal, get_args
 
 from qpq_protocol.bargaining.caches import require_capacities
@@ -15,7 +16,7 @@ from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.digest import inputs_digest
 from qpq_protocol.market.model import Block, Role
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
+from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import share
 from qpq_protocol.pki.identity import Identity
@@ -24,7 +25,7 @@ from qpq_protocol.protocol import envelope, manifest, opening
 from qpq_protocol.protocol.bulk import Bulk
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.opening import Stance
-from qpq_protocol.protocol.policy_digest import policy_digest, rows_of
+from qpq_protocol.protocol.policy_digest import entries_of, policy_digest
 from qpq_protocol.protocol.speaker import Draft, Secrets, recall_hello, require_unchanged
 from qpq_protocol.protocol.states import State
 from qpq_protocol.protocol.transcript import Entry
@@ -172,19 +173,20 @@ class Party:
         provider = self.mandate.shown
         assert isinstance(provider, ContentProvider)
         catalogue = provider.catalogue
-        blocks = self._workers.hold(provider.blocks).map(_public)
+        blocks = self._workers.hold(provider.blocks).map(attrgetter("public"))
         pages = list(
             codec.encode_catalogue(catalogue, provider.direct if self.mandate.terms.caching else None)
         )
+        shapes = blocks.map(attrgetter("users", "candidates"))
         market = pb.Market(
             items=len(catalogue.items),
             zones=len(catalogue.zones),
             catalogue_pages=len(pages),
             warm_start=bool(self.mandate.start),
-            shapes=[pb.BlockShape(users=users, candidates=count) for users, count in blocks.map(_shape)],
+            shapes=[pb.BlockShape(users=users, candidates=count) for users, count in shapes],
         )
         manifest.check_market_size(market, negotiation.hellos)
-        baseline = blocks.map(Block.baseline_policy).map(rows_of, blocks)
+        baseline = blocks.map(Block.baseline_policy).map(entries_of, blocks)
         market.baseline_digest = policy_digest(catalogue.items, baseline)
         encoded: list[Iterable[bytes]] = [pages, blocks.map(codec.encode_users)]
         if start := self.mandate.start:
@@ -245,11 +247,3 @@ class Party:
         return Position(
             party, bulk.terms, bulk.catalogue, bulk.direct, bulk.blocks, self._workers, self.mandate.solver
         )
-
-
-def _public(block: ProviderBlock) -> Block:
-    return block.public
-
-
-def _shape(block: Block) -> tuple[int, int]:
-    return block.users, len(block.items)

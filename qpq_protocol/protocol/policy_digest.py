@@ -12,7 +12,7 @@ from qpq_protocol.protocol.envelope import tagged
 _ENTRY = np.dtype([("user", "<u8"), ("item", "V32"), ("units", "<u4")])
 
 
-class Rows(NamedTuple):
+class Entries(NamedTuple):
     """The non-zero probabilities of a run of users, in order of user and then of item id."""
 
     user_count: int
@@ -22,25 +22,41 @@ class Rows(NamedTuple):
     probabilities: Floats
 
 
-def rows_of(policy: Allocation, block: Block) -> Rows:
-    return Rows(
+def entries_of(policy: Allocation, block: Block) -> Entries:
+    return Entries(
         block.users, block.rows(policy.positions), block.items[policy.positions], policy.probabilities
     )
 
 
-def policy_digest(item_ids: Sequence[str], runs: Iterable[Rows]) -> bytes:
-    """Hash (the user's row number, SHA-256 of the item's id, the probability in units) for each entry."""
-    keys, hashed = np.empty(len(item_ids), "V32"), np.zeros(len(item_ids), bool)
-    digest = tagged("policy")
-    first_user = 0
-    for rows in runs:
-        new = np.unique(rows.items[~hashed[rows.items]])  # Most of a catalogue is recommended to nobody.
-        keys[new] = np.frombuffer(b"".join(hashlib.sha256(item_ids[i].encode()).digest() for i in new), "V32")
-        hashed[new] = True
-        entries = np.empty(len(rows.users), _ENTRY)
-        entries["user"] = rows.users.astype(np.int64) + first_user
-        entries["item"] = keys[rows.items]
-        entries["units"] = np.rint(rows.probabilities * UNIT)
-        digest.update(entries.view(np.uint8).data)
-        first_user += rows.user_count
+class PolicyHash:
+    """Of (the user's row number, SHA-256 of the item's id, the probability in units) for each entry."""
+
+    def __init__(self) -> None:
+        self.users = 0
+        """The row number of the next run's first user."""
+        self._hash = tagged("policy")
+        self._item_ids: Sequence[str] | None = None
+
+    def add(self, item_ids: Sequence[str], run: Entries) -> None:
+        if item_ids is not self._item_ids:
+            self._item_ids = item_ids
+            self._keys, self._hashed = np.empty(len(item_ids), "V32"), np.zeros(len(item_ids), bool)
+        new = np.unique(run.items[~self._hashed[run.items]])  # Most of a catalogue is recommended to nobody.
+        keys = b"".join(hashlib.sha256(item_ids[item].encode()).digest() for item in new)
+        self._keys[new], self._hashed[new] = np.frombuffer(keys, "V32"), True
+        entries = np.empty(len(run.users), _ENTRY)
+        entries["user"] = run.users.astype(np.int64) + self.users
+        entries["item"] = self._keys[run.items]
+        entries["units"] = np.rint(run.probabilities * UNIT)
+        self._hash.update(entries.view(np.uint8).data)
+        self.users += run.user_count
+
+    def digest(self) -> bytes:
+        return self._hash.digest()
+
+
+def policy_digest(item_ids: Sequence[str], runs: Iterable[Entries]) -> bytes:
+    digest = PolicyHash()
+    for run in runs:
+        digest.add(item_ids, run)
     return digest.digest()

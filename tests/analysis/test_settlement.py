@@ -165,6 +165,7 @@ def test_no_traffic_earns_nothing(small, tmp_path):
     (tmp_path / "traffic.csv").write_text("zone,item,requests\n")
     found = settle(small.out("cp"), tmp_path / "traffic.csv", trust=both(small), out=tmp_path / "lines.csv")
     assert (found.rebate, found.strayed, csv_rows(tmp_path / "lines.csv")) == (0, None, [])
+    assert "The table has no rows: is the export complete?" in found.notes
 
 
 def test_a_changed_or_unsealed_forecast_and_a_stranger_are_refused(small, tmp_path):

@@ -1,16 +1,17 @@
 """Both parties of a market in one process."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from qpq_protocol.bargaining.central import solve_central
 from qpq_protocol.bargaining.consensus import Consensus, Offer
 from qpq_protocol.bargaining.dcr import bargain, play
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.bargaining.judge import Report
-from qpq_protocol.bargaining.local import FastSolver, Problem
-from qpq_protocol.market.model import UNIT, Allocation, Block, Role
-from qpq_protocol.market.provider import ProviderBlock
+from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.market.model import UNIT, Allocation
 from qpq_protocol.workers import Threads
 
 ONE_THREAD = Threads(1)
@@ -21,13 +22,15 @@ class Sitting:
 
     def __init__(self, provider, cdn, terms, *, workers=ONE_THREAD, users_a_block=None):
         self.terms, self.workers, self.catalogue = terms, workers, provider.catalogue
-        self.private = [part for block in provider.blocks for part in _cut(block, users_a_block)]
-        self.blocks, self.sizes = workers.hold([part.public for part in self.private]), self.catalogue.sizes
-        at = {"sizes": self.sizes, "price": terms.price, "discount": terms.reference_discount}
-        cp_margins = workers.hold(self.private).map(ProviderBlock.margins, **at)
-        cdn_margins = self.blocks.map(cdn.network(self.catalogue).margins, **at)
-        self.cp = Problem(Role.CP, terms, self.blocks, cp_margins, self.sizes, catalogue=self.catalogue)
-        self.cdn = Problem(Role.CDN, terms, self.blocks, cdn_margins, self.sizes, catalogue=self.catalogue)
+        self.private = [
+            block.part(first, first + size)
+            for block in provider.blocks
+            for size in [users_a_block or block.public.users]
+            for first in range(0, block.public.users, size)
+        ]
+        market = JointMarket.of(replace(provider, blocks=self.private), cdn, terms, workers)
+        self.blocks, self.sizes = market.blocks, self.catalogue.sizes
+        self.cp, self.cdn = market.problems()
 
     def _open(self, start=None, cp=FastSolver, cdn=FastSolver):
         self.consensus = Consensus(self.blocks, self.sizes, self.terms, start and self.workers.hold(start))
@@ -88,16 +91,5 @@ def erratic_offer(sitting, random):
     return Offer(policy, random.uniform(-1, 1) * room, Report(0.0, 1.0, 1.0))
 
 
-def _cut(private, size):
-    whole, size = private.public, size or private.public.users
-    for first in range(0, whole.users, size):
-        users, ends = slice(first, first + size), whole.offsets[first : first + size + 1]
-        span = slice(ends[0], ends[-1])
-        per_user = (whole.zones[users], whole.rates[users], whole.slots[users])
-        yield ProviderBlock(
-            Block(*per_user, ends - ends[0], whole.items[span], whole.baseline[span]),
-            private.user_ids[users],
-            private.revenue[span],
-            None if private.relevance is None else private.relevance[span],
-            None if private.floors is None else private.floors[users],
-        )
+def full_rebates(block, sizes, price):
+    return block.spread(block.rates) * np.where(block.baseline, 0.0, price * sizes[block.items])

@@ -10,6 +10,7 @@ from qpq_protocol.bargaining.cache_plan import CachePlan
 from qpq_protocol.bargaining.central import solve_central
 from qpq_protocol.bargaining.consensus import Consensus
 from qpq_protocol.bargaining.dcr import bargain
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.bargaining.judge import Verdict
 from qpq_protocol.bargaining.position import Position
 from qpq_protocol.bargaining.reference import Candidates
@@ -18,7 +19,7 @@ from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.policy import Policy
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.solving import Market, solve
+from qpq_protocol.solving import solve
 from qpq_protocol.workers import Threads
 from tests.markets import PRICE, VARIANTS, load_case, random_market, random_tables
 
@@ -83,7 +84,10 @@ def best_of_all_placements(provider, tables, terms):
         for choice in itertools.product(*choices):
             placement = {"cache": np.repeat(caches, [*map(len, choice)]), "item": np.concatenate(choice)}
             cdn = Cdn.from_tables(tables["links"], placement)
-            market, offset = Market.of(provider, cdn, terms, workers), cdn_utility(provider, cdn) - before
+            market, offset = (
+                JointMarket.of(provider, cdn, terms, workers),
+                cdn_utility(provider, cdn) - before,
+            )
             found = solve_central(
                 market.blocks, market.cp, market.cdn, provider.catalogue.sizes, terms, cdn_offset=offset
             )

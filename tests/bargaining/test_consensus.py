@@ -13,7 +13,7 @@ from qpq_protocol.limits import MAX_AMOUNT, MAX_PENALTY, MIN_PENALTY
 from qpq_protocol.market.model import UNIT, Allocation, Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.workers import Threads
-from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, erratic_offer
+from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, erratic_offer, full_rebates
 from tests.markets import PRICE, VARIANTS, random_market
 
 RANGE = Terms(PRICE, (0.1, 0.4))
@@ -79,7 +79,7 @@ def test_a_rebate_is_admitted_only_while_the_discount_stays_in_the_range():
     sitting = Sitting(*random_market(3), RANGE)
     offer, consensus = sitting.bargain().offer, sitting.consensus
     [block] = sitting.blocks
-    room = 0.15 * block.rebates(sitting.sizes, PRICE) @ sitting.dense(offer.policy)
+    room = 0.15 * full_rebates(block, sitting.sizes, PRICE) @ sitting.dense(offer.policy)
     for sign, end in ((1, 0.4), (-1, 0.1)):
         inside, outside = (replace(offer, rebate=sign * room * factor) for factor in (1 - 1e-9, 1 + 1e-9))
         assert consensus.admits_rebate(Role.CP, inside) and not consensus.admits_rebate(Role.CP, outside)

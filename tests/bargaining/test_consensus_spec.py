@@ -93,11 +93,12 @@ class Page:
         """Returns the room, the discount, the witness and the ruling's numbers."""
         self.n += 1
         if self.terms.fixed_penalty:
-            relax, drift, loosen, adapt = 0.0, None, None, False
+            relax, ease, discord, drift, loosen, adapt = 0.0, 1, None, None, None, False
         elif self.warm and self.n <= 6:
-            relax, drift, loosen, adapt = 0.75, 2, 0.125, True
+            relax, ease, discord, drift, loosen, adapt = 0.5, 0.125, 8, 0.5, 0.125, True
         else:
-            relax, drift, loosen, adapt = 0.25, 8, 0.25, self.n <= 32 or (self.n <= 512 and self.n % 4 == 0)
+            relax, ease, discord, drift, loosen = 0.25, 1, 2, 8, 0.25
+            adapt = self.n <= 32 or (self.n <= 512 and self.n % 4 == 0)
         self.put("Y", [(part.positions, part.probabilities) for part in cp.policy])
         self.put("N", [(part.positions, part.probabilities) for part in cdn.policy])
         y, m = (offer.rebate / self.limit if self.limit else 0.0 for offer in (cp, cdn))
@@ -106,9 +107,9 @@ class Page:
         discount = clamp((self.low + self.high) / 2 + (cp.rebate / full if full else 0), self.low, self.high)
 
         for u, c in self.each():
-            c.Z = c.Z + relax * u.q * (c.Y - c.X)
+            c.Z = c.Z + relax * ease * u.q * (c.Y - c.X)
         self.z = self.z + relax * self.k * (y - self.x)
-        witness = [c.Z + (1 - relax) * u.q * (c.Y - c.X) for u, c in self.each()]
+        witness = [c.Z + (1 - relax) * ease * u.q * (c.Y - c.X) for u, c in self.each()]
         witness.append((self.z + (1 - relax) * self.k * (y - self.x)) / self.limit if self.limit else 0.0)
 
         for u, c in self.each():
@@ -123,7 +124,7 @@ class Page:
         dispute = self.candidates(lambda u, c: c.Z * (c.Y - c.N)) + self.z * (y - m)
 
         def factor(a, b):
-            return 1 if a + b <= 2.0**-40 else 4 if a > 2 * b else loosen if b > drift * a else 1
+            return 1 if a + b <= 2.0**-40 else 4 if a > discord * b else loosen if b > drift * a else 1
 
         if adapt:
             growth = 2 / clamp(2 - dispute, 0.5, 8)

@@ -5,12 +5,13 @@ import cvxpy
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.local import FastSolver, Problem
+from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.bargaining.problem import Problem
 from qpq_protocol.bargaining.projection import project, quantised
 from qpq_protocol.bargaining.reference import Candidates
 from qpq_protocol.market.model import Allocation, Role
 from qpq_protocol.market.terms import Terms
-from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, dense
+from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, dense, full_rebates
 from tests.markets import PRICE, VARIANTS, random_market
 
 
@@ -33,7 +34,7 @@ def test_the_providers_step_is_the_maximiser_that_cvxpy_finds(variant, discount)
         - state.rebate_dual * part
         - state.rebate_penalty / 2 * cvxpy.square(part - state.rebate_centre)
     )
-    room = sitting.cp.half_range * block.rebates(sitting.sizes, PRICE) / (limit or 1) @ policy
+    room = sitting.cp.half_range * full_rebates(block, sitting.sizes, PRICE) / (limit or 1) @ policy
     rules = [*Candidates.of(market[0]).constraints(policy), cvxpy.abs(part) <= room]
     best = cvxpy.Problem(cvxpy.Maximize(merit), rules).solve(solver="CLARABEL")
     policy.value, part.value = sitting.dense(offer.policy), offer.rebate / (limit or 1)

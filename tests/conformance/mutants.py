@@ -43,7 +43,7 @@ from cryptography.hazmat.primitives import hashes
 import qpq_protocol.cli.mediate
 import qpq_protocol.cli.negotiate  # noqa: F401
 from qpq_protocol.audit.journal import Journal
-from qpq_protocol.bargaining import local
+from qpq_protocol.bargaining import certificate, local
 from qpq_protocol.bargaining.position import Position
 from qpq_protocol.cli.main import main
 from qpq_protocol.conformance.bench import Bench
@@ -115,7 +115,7 @@ BEFORE = {
         blocks, "encode_users", lambda encode, b: encode(replace(b, rates=2 * b.rates))
     ),
     "NO_USER_IDS": lambda: setattr(opening, "FEATURES", ("private-viewer-0",)),
-    "TRUE_REPORT": lambda: alter_result(local, "certify", lambda report: replace(report, slack=0.0)),
+    "TRUE_REPORT": lambda: alter_result(certificate, "_report", lambda report: replace(report, slack=0.0)),
     "WITHDRAW": lambda: setattr(local.FastSolver, "can_gain", lambda _: True),
     "MARGINS_STAY": lambda: setattr(transcript.Entry, "blocks_reach", lambda *_: True),
     "TRUE_SOLUTION": lambda: wrap(third_party, "solve_central", _lopsided),

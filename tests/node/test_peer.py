@@ -9,11 +9,11 @@ import pytest
 
 from qpq_protocol import (
     AbortedError,
-    CancelledError,
     Cdn,
     InputError,
     Limits,
     Policy,
+    StoppedError,
     Terms,
     TermsError,
     TransportError,
@@ -260,7 +260,7 @@ def test_progress_reports_every_ruling_and_nothing_is_printed(stage, capfd, capl
 def test_cancelling_tells_the_other_side(stage):
     cancel = threading.Event()
     cp, cdn = meet(*stage.peers(), progress=lambda _: cancel.set(), cancel=cancel)
-    assert isinstance(cp, CancelledError)
+    assert isinstance(cp, StoppedError)
     assert (type(cdn), cdn.code) == (AbortedError, "CANCELLED")
 
 

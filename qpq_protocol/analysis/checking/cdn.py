@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qpq_protocol.analysis.checking.findings import Findings, counted, some
+from qpq_protocol.analysis.checking.findings import Findings, some
 from qpq_protocol.analysis.checking.provider import check_sizes
 from qpq_protocol.bargaining.caches import require_capacities
 from qpq_protocol.errors import InputError
@@ -16,6 +16,7 @@ from qpq_protocol.market.tables.ids import ranked
 from qpq_protocol.market.tables.reader import read_table
 from qpq_protocol.market.tables.schema import ANY_ZONE, ITEMS, ORIGIN, Id, Table
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.text import counted
 
 _CATALOGUE = Table("catalogue", "max_candidates", (*ITEMS.columns[:2], Id("zone", optional=True)))
 

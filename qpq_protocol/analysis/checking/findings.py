@@ -27,10 +27,6 @@ class Findings:
             self.problems += [problem for problem in error.problems if problem not in self.problems]
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def some(names: Sequence[str]) -> str:
     """The first few of some ids."""
     shown = ", ".join(map(quoted, names[:3]))

@@ -1,12 +1,15 @@
 """Likely mistakes in a provider's tables."""
 
+from operator import attrgetter
+
 import numpy as np
 
-from qpq_protocol.analysis.checking.findings import Findings, counted
+from qpq_protocol.analysis.checking.findings import Findings
 from qpq_protocol.bargaining.position import Position
-from qpq_protocol.market.model import Block, Floats
+from qpq_protocol.market.model import Floats
 from qpq_protocol.market.provider import ContentProvider, ProviderBlock
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.text import counted
 from qpq_protocol.workers import Workers
 
 _LARGEST_LIKELY_GB = 200
@@ -41,7 +44,7 @@ def check_provider(
         )
     if not terms:
         return
-    position = Position(provider, terms, catalogue, None, held.map(_public), workers)
+    position = Position(provider, terms, catalogue, None, held.map(attrgetter("public")), workers)
     utility = position.baseline_utility
     findings.facts["baseline"] = f"a profit of {utility:,.2f} in the window, after delivery fees"
     if utility <= 0 and min_gain:
@@ -75,10 +78,6 @@ def check_sizes(sizes: Floats, findings: Findings) -> None:
         findings.warnings.append(
             f"the median size is {median:,.0f}, which looks like {unit}: sizes are in GB"
         )
-
-
-def _public(block: ProviderBlock) -> Block:
-    return block.public
 
 
 def _counts(block: ProviderBlock, zones: tuple[str, ...]) -> tuple[int, ...]:

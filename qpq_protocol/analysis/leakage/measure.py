@@ -17,11 +17,11 @@ from qpq_protocol.analysis.leakage.truth import Truth
 from qpq_protocol.analysis.leakage.view import Market, View
 from qpq_protocol.audit.openings import Opening
 from qpq_protocol.audit.replay import negotiated_copy, opens
-from qpq_protocol.audit.result import INPUTS_OPENING
 from qpq_protocol.audit.verify import kept_transcript
 from qpq_protocol.bargaining.position import role_of
 from qpq_protocol.errors import InputError
 from qpq_protocol.files import StrPath
+from qpq_protocol.folder import INPUTS_OPENING
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.noise_key import KEY_BYTES

@@ -22,6 +22,7 @@ class Truth(ABC):
     """For each candidate, its revenue, or its cost per GB."""
     levels: Floats
     """For each user."""
+    baseline_is_top = False
 
     @staticmethod
     def of(party: ContentProvider | Cdn, market: Market) -> "Truth":
@@ -35,7 +36,7 @@ class Truth(ABC):
         residuals = deviations - np.where(block.baseline, histograms[1].mean, histograms[0].mean)
         share = _item_share(block.items, residuals)
         return Prior(
-            self._level(), self._level_slope(residuals), histograms, share, self._baseline_is_top(), noise
+            self._level(), self._level_slope(residuals), histograms, share, self.baseline_is_top, noise
         )
 
     def gain(self, price: float, deal: Deal) -> float:
@@ -62,14 +63,12 @@ class Truth(ABC):
     def _level_slope(self, residuals: Floats) -> float:
         return 0.0
 
-    def _baseline_is_top(self) -> bool:
-        return False
-
 
 class Revenues(Truth):
     def __init__(self, provider: ContentProvider, market: Market) -> None:
         self.market, self.values = market, np.concatenate([block.revenue for block in provider.blocks])
         self.levels = market.user_means(self.values)
+        self.baseline_is_top = all(block.baseline_is_top() for block in provider.blocks)
 
     def amounts(self, guessed: Estimate, inferred: Estimate, limit: Estimate | None) -> dict[str, Exposure]:
         """A difference is from the one revenue of the user's that the counterparty is surest of."""
@@ -111,11 +110,6 @@ class Revenues(Truth):
 
     def _margins(self, fees: Floats) -> Floats:
         return self.values - fees * self.market.sizes
-
-    def _baseline_is_top(self) -> bool:
-        block = self.market.block
-        least = np.minimum.reduceat(np.where(block.baseline, self.values, np.inf), block.offsets[:-1])
-        return not np.any(~block.baseline & (self.values > block.spread(least)))
 
 
 class Costs(Truth):

@@ -7,12 +7,12 @@ from typing import Any
 
 from qpq_protocol.audit import records
 from qpq_protocol.audit.agreement import Agreement
-from qpq_protocol.audit.journal import AGREEMENT, LOG, RESULT
 from qpq_protocol.audit.result import load_private, load_result
 from qpq_protocol.audit.verify import verify_files
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.market.effects import EFFECTS_FILE, Effects
-from qpq_protocol.market.forecast import FORECAST_FILE, Forecast
+from qpq_protocol.folder import AGREEMENT, EFFECTS, FORECAST_CSV, LOG, RESULT
+from qpq_protocol.market.effects import Effects
+from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.outcome import REASONS, Gains, Outcome, Progress
 from qpq_protocol.pki.trust import Trust
 
@@ -71,7 +71,7 @@ def read_facts(folder: Path, trust: Trust | None) -> Facts:
         trusted=trust is not None,
         checked=checked,
         rounds=_rounds(folder / LOG) if LOG in checked else [],
-        forecast=Forecast.load(folder / FORECAST_FILE) if FORECAST_FILE in checked else None,
+        forecast=Forecast.load(folder / FORECAST_CSV) if FORECAST_CSV in checked else None,
         private=private,
     )
 
@@ -90,7 +90,7 @@ def _solved(folder: Path, trust: Trust | None) -> Facts:
     _require(_is_number(price), folder / RESULT)
     # The gains stay as shares, which is what a negotiation discloses by default.
     public = replace(private.outcome, money=Gains(), baseline_utility=Gains(), details={}, notes=())
-    forecast = Forecast.load(folder / FORECAST_FILE) if (folder / FORECAST_FILE).exists() else None
+    forecast = Forecast.load(folder / FORECAST_CSV) if (folder / FORECAST_CSV).exists() else None
     return Facts(outcome=public, price=price or 0.0, forecast=forecast, private=private)
 
 
@@ -109,8 +109,8 @@ def _private(folder: Path) -> Private | None:
         and all(isinstance(note, str) for note in outcome.notes),
         path,
     )
-    if (path := folder / EFFECTS_FILE).exists():
-        document = load_private(path, EFFECTS_FILE)
+    if (path := folder / EFFECTS).exists():
+        document = load_private(path, EFFECTS)
         effects = document.get("effects", [])
         _require(isinstance(effects, dict) and all(map(_is_pair, effects.values())), path)
         if document.get("negotiation_id") != outcome.negotiation_id:

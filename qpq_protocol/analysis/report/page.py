@@ -2,8 +2,9 @@
 
 from importlib.resources import files
 
-from qpq_protocol.analysis.report import opening, sections
+from qpq_protocol.analysis.report import sections
 from qpq_protocol.analysis.report.facts import Facts
+from qpq_protocol.analysis.report.header import header, headline
 from qpq_protocol.analysis.report.markup import Markup, tag
 
 _SECTIONS = (sections.convergence, sections.effects, sections.titles, sections.notes, sections.record)
@@ -17,9 +18,9 @@ def page(facts: Facts) -> str:
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", opening.headline(facts)),
+        tag("title", headline(facts)),
         tag("style", Markup(files(__package__).joinpath("style.css").read_text("utf-8"))),
     )
-    main = tag("main", opening.header(facts), (section(facts) for section in _SECTIONS))
+    main = tag("main", header(facts), (section(facts) for section in _SECTIONS))
     body = tag("body.failed" if facts.failure else "body", main)
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"

@@ -1,4 +1,4 @@
-"""The page below its opening. Each function gives one section, or None if there is nothing to show."""
+"""The page below its header. Each function gives one section, or None if there is nothing to show."""
 
 import math
 from functools import partial
@@ -10,6 +10,7 @@ from qpq_protocol.analysis.report.facts import Facts
 from qpq_protocol.analysis.report.markup import Content, Markup, foreign, tag
 from qpq_protocol.analysis.report.parts import PARTIES, figure, percent, section, table
 from qpq_protocol.market.model import Floats, Role
+from qpq_protocol.text import counted
 
 _TITLES = 8
 _EFFECTS = {
@@ -24,7 +25,7 @@ def convergence(facts: Facts) -> Markup | None:
     rounds, outcome = facts.rounds, facts.outcome
     if not (rounds and outcome and facts.agreement):
         return None
-    lead = f"The two sides exchanged proposals for {len(rounds):,} round{'s' * (len(rounds) != 1)}."
+    lead = f"The two sides exchanged proposals for {counted(len(rounds), 'round')}."
     if outcome.agreed:
         title, proof = "Distance from the fairest deal", {"certified gap": [r.gap for r in rounds]}
         shortfall = -100 * math.expm1(-max(outcome.gap or 0, 1e-6))

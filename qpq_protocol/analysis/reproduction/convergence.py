@@ -12,11 +12,10 @@ from qpq_protocol.analysis.reproduction.study import TERMS, Finding, Study, list
 from qpq_protocol.bargaining.central import Solution
 from qpq_protocol.bargaining.consensus import Consensus
 from qpq_protocol.bargaining.dcr import play
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.bargaining.judge import Verdict
-from qpq_protocol.bargaining.local import FastSolver, Problem
-from qpq_protocol.market.model import Role
+from qpq_protocol.bargaining.local import FastSolver
 from qpq_protocol.outcome import share
-from qpq_protocol.solving import Market
 from qpq_protocol.workers import Threads
 
 _ROUNDS = 50
@@ -41,7 +40,7 @@ class _Point(NamedTuple):
 
 def by_round(study: Study, stem: Path) -> list[Finding]:
     with Threads() as workers:
-        market = Market.of(study.provider, study.cdn, TERMS, workers)
+        market = JointMarket.of(study.provider, study.cdn, TERMS, workers)
         best, _ = market.settle()
         if not best.agreed:
             return [Finding(number, "DCR at a discount of 30%", "converges", "no deal") for number in (5, 6)]
@@ -100,11 +99,10 @@ def by_round(study: Study, stem: Path) -> list[Finding]:
     ]
 
 
-def _run(market: Market, best: Solution, penalty: float | None) -> list[_Point]:
+def _run(market: JointMarket, best: Solution, penalty: float | None) -> list[_Point]:
     """The paper's 50 rounds. The adaptive penalty stops sooner if it certifies the default tolerance."""
     terms, sizes = replace(market.terms, fixed_penalty=penalty), market.provider.catalogue.sizes
-    cp = Problem(Role.CP, terms, market.blocks, market.cp, sizes)
-    cdn = Problem(Role.CDN, terms, market.blocks, market.cdn, sizes)
+    cp, cdn = market.problems()
     rounds = play(FastSolver(cp), FastSolver(cdn), Consensus(market.blocks, sizes, terms), terms)
     product, discount, points = best.cp_gain * best.cdn_gain, terms.reference_discount, []
     for played in islice(rounds, _ROUNDS):

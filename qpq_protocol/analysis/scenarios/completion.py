@@ -41,6 +41,7 @@ class Completion:
         rows = read_ratings(ratings_path)
         (users, user_ranks), (items, item_ranks) = ranked(rows.names("userId")), ranked(rows.names("movieId"))
         known = csr_array((rows["rating"], (user_ranks[rows["userId"]], item_ranks[rows["movieId"]])))
+        known.sort_indices()  # Older SciPy leaves them in the order of the file, which the sums would follow.
         mean, by_item = float(known.data.mean()), known.T.tocsr()
         item_terms = np.random.default_rng(0).normal(0, 0.1, (len(items), 1 + _RANK))
         for _ in range(_SWEEPS):

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from qpq_protocol.analysis.settlement.drift import Drift, drift
 from qpq_protocol.analysis.settlement.traffic import Traffic, read_traffic
-from qpq_protocol.audit.journal import LOG, file_digest
 from qpq_protocol.audit.verify import verify
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.files import StrPath, refuse_existing
+from qpq_protocol.files import StrPath, file_digest, refuse_existing
+from qpq_protocol.folder import FORECAST_CSV, LOG
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.forecast import FORECAST_FILE, Forecast
+from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Floats
 from qpq_protocol.market.tables.ids import find, look_alike, ranked
 from qpq_protocol.market.tables.schema import ANY_ZONE
@@ -82,13 +82,13 @@ def settle(
     """
     if out is not None:
         refuse_existing(Path(out))
-    path = Path(folder, FORECAST_FILE)
+    path = Path(folder, FORECAST_CSV)
     if Path(folder).is_file():
         raise InputError(f"{folder} is a file: settling needs the negotiation's whole output folder")
     verified = verify(folder, trust)
     if not (path.exists() and Path(folder, LOG).exists()):
-        raise InputError(f"settling needs {FORECAST_FILE}, and the {LOG} that seals it, in {folder}")
-    if FORECAST_FILE not in verified.checked:
+        raise InputError(f"settling needs {FORECAST_CSV}, and the {LOG} that seals it, in {folder}")
+    if FORECAST_CSV not in verified.checked:
         raise VerificationError(f"{path} is not among the files that the log's owner sealed")
     outcome, price = verified.outcome, verified.terms.price
     window = (outcome.valid_from, outcome.valid_until) if outcome.valid_from and outcome.valid_until else None
@@ -179,7 +179,9 @@ def _notes(
 ) -> Iterator[str]:
     if datetime.now(UTC) < end:
         yield "The window has not ended yet."
-    if traffic.rows_outside is None:
+    if not len(traffic.requests):
+        yield "The table has no rows: is the export complete?"
+    elif traffic.rows_outside is None:
         yield "The table has no column time, so all of it is taken to lie within the window."
     for what, own, agreed in (
         ("item", traffic.items, forecast.items),

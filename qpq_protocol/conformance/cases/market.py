@@ -16,7 +16,7 @@ from qpq_protocol.conformance.cases.acts import (
 )
 from qpq_protocol.conformance.cast import Move
 from qpq_protocol.conformance.counterparty import Counterparty
-from qpq_protocol.limits import MAX_BLOCK_CANDIDATES
+from qpq_protocol.limits import MAX_BLOCK_CANDIDATES, MAX_BLOCKS
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
@@ -36,6 +36,13 @@ def _too_large_a_block(move: Move, _: Counterparty) -> None:
     move.message.market.shapes[0].candidates = MAX_BLOCK_CANDIDATES + 1
 
 
+def _too_many_blocks(move: Move, _: Counterparty) -> None:
+    """All are listed and none is sent, since the header alone must be refused."""
+    for _block in range(MAX_BLOCKS):
+        move.message.market.shapes.add(users=1, candidates=1)
+        move.message.blocks.add(sha256=bytes(32), size=16)
+
+
 CASES = (
     Case(
         "market/past-the-stated-limit",
@@ -44,6 +51,7 @@ CASES = (
         {State.MARKET: lies(_too_many_items)},
     ),
     Case("market/oversize-block", Rule.MARKET_SIZE, CDN, {State.MARKET: lies(_too_large_a_block)}),
+    Case("market/too-many-blocks", Rule.MARKET_SIZE, CDN, {State.MARKET: lies(_too_many_blocks)}),
     Case(
         "market/own-is-too-large",
         Rule.MARKET_SIZE,

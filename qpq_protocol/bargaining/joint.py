@@ -1,0 +1,73 @@
+"""Both parties' tables in one place, as the central solver and experiments have them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpq_protocol.bargaining.caches import Caches, Contents, network_margins, require_capacities
+from qpq_protocol.bargaining.caching import Goal, NashProduct, solve_caching
+from qpq_protocol.bargaining.central import Solution
+from qpq_protocol.bargaining.problem import Problem
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.model import Block, Margins, Role
+from qpq_protocol.market.network import Network
+from qpq_protocol.market.provider import ContentProvider, ProviderBlock
+from qpq_protocol.market.terms import Terms
+from qpq_protocol.workers import Shards, Workers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointMarket:
+    """Both parties' tables on the same workers, with their margins on one set of terms."""
+
+    provider: ContentProvider
+    terms: Terms
+    network: Network
+    blocks: Shards[Block]
+    cp: Shards[Margins]
+    cdn: Shards[Margins]
+    caches: Caches | None
+
+    @staticmethod
+    def of(provider: ContentProvider, cdn: Cdn, terms: Terms, workers: Workers) -> "JointMarket":
+        catalogue = provider.catalogue
+        network, blocks = cdn.network(catalogue), workers.hold([block.public for block in provider.blocks])
+        caches = None
+        if terms.caching:
+            require_capacities(cdn)
+            caches = Caches(blocks, network, catalogue, provider.direct, cdn.placement)
+        cp = workers.hold(provider.blocks).map(
+            ProviderBlock.margins, sizes=catalogue.sizes, price=terms.price, discount=terms.reference_discount
+        )
+        margins = network_margins(blocks, network, catalogue.sizes, terms)
+        return JointMarket(provider, terms, network, blocks, cp, margins, caches)
+
+    def baseline_utilities(self) -> tuple[float, float]:
+        """With caching, the CDN's includes the requests made outside recommendations, as in the paper."""
+        cp, cdn = map(math.fsum, zip(*self.blocks.map(_baseline_values, self.cp, self.cdn), strict=True))
+        return cp, cdn + (self.caches.direct_utility(self.terms.price) if self.caches else 0.0)
+
+    def problems(self) -> tuple[Problem, Problem]:
+        """The provider's and the CDN's, on today's placement."""
+        catalogue = self.provider.catalogue
+        cp, cdn = (
+            Problem(role, self.terms, self.blocks, margins, catalogue.sizes, catalogue=catalogue)
+            for role, margins in ((Role.CP, self.cp), (Role.CDN, self.cdn))
+        )
+        return cp, cdn
+
+    def network_with(self, contents: Contents) -> Network:
+        return self.caches.network_with(contents) if self.caches and contents else self.network
+
+    def settle(self, goal: Goal | None = None) -> tuple[Solution, Contents]:
+        """The best policy for a goal, by default the Nash product, and with caching the placement for it."""
+        goal = goal or NashProduct(self.blocks, self.cp, self.provider.catalogue.sizes, self.terms)
+        if self.caches:
+            return solve_caching(self.caches, self.cp, self.terms, goal)
+        return goal.solve(self.cdn, 0.0), ()
+
+
+def _baseline_values(block: Block, cp: Margins, cdn: Margins) -> tuple[float, float]:
+    at = np.flatnonzero(block.baseline)
+    return float(cp.values[at].sum()), float(cdn.values[at].sum())
