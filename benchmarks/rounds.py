@@ -134,7 +134,7 @@ def measure(ratings: Path) -> list[Row]:
             Row(name, [ours for ours, _ in pairs], "fixed penalty", [fixed for _, fixed in pairs if fixed])
             for name, pairs in results.items()
         ]
-        return rows + _warm_rows(15, workers)
+        return rows + _warm_rows(30, workers)
 
 
 def _runs(count: int, most_users: int, ratings: Path | None, workers: Threads) -> Iterator[tuple[str, Run]]:
@@ -167,22 +167,24 @@ def _runs(count: int, most_users: int, ratings: Path | None, workers: Threads) -
 
 def _warm_rows(count: int, workers: Threads) -> list[Row]:
     rows = [Row(f"warm start, 2% of {change} changed", [], "cold start", []) for change in CHANGES]
+    moved = Row("warm start, the discount a fifth lower", [], "cold start", [])
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "warm-start.npz")
-        for seed, users in enumerate(np.geomspace(100, 5000, count).round().astype(int).tolist(), 200):
+        for seed, users in enumerate(np.geomspace(100, 10_000, count).round().astype(int).tolist(), 1000):
             terms = Terms(PRICE, np.random.default_rng(seed).uniform(0.1, 0.4))
             Run(*market(seed, users), terms, workers).rounds(save=path)
-            for change, row in zip(CHANGES, rows, strict=True):
-                run = Run(*market(seed, users, change=change), terms, workers)
+            runs = [Run(*market(seed, users, change=change), terms, workers) for change in CHANGES]
+            runs.append(Run(*market(seed, users), replace(terms, discount=0.8 * terms.discount), workers))
+            for run, row in zip(runs, (*rows, moved), strict=True):
                 row.rounds.append(run.rounds(load=path))
                 row.baseline.append(run.rounds())
-    return rows
+    return [*rows, moved]
 
 
 def judge(row: Row) -> tuple[str, bool | None]:
     """The row's target, and whether it is met."""
     median, worst = statistics.median(row.rounds), max(row.rounds)
-    if row.name.startswith("warm start"):
+    if row.name.startswith("warm start, 2%"):
         return "half the cold median", median <= statistics.median(row.baseline) / 2
     return {
         "varied markets": ("median 15, worst 40", median <= 15 and worst <= 40),

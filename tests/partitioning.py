@@ -1,11 +1,13 @@
 """A Dask cluster on loopback, and a provider's tables split by user for it."""
 
+import os
 import shutil
-from contextlib import contextmanager
+import signal
+from contextlib import contextmanager, suppress
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 
 @contextmanager
@@ -18,6 +20,19 @@ def local_cluster():
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, **loopback)
     with cluster, Client(cluster, set_as_default=False) as client:
         yield client
+
+
+class DiesOnce(WorkerPlugin):
+    """The first worker to finish a task of that name kills itself, and leaves the marker file."""
+
+    def __init__(self, task, marker):
+        self.task, self.marker = task, marker
+
+    def transition(self, key, start, finish, **_):
+        if finish == "memory" and self.task in str(key):
+            with suppress(FileExistsError):
+                self.marker.touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
 
 
 def partition(source, target, users_per_part):

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from qpq_protocol.bargaining.consensus import Consensus, Offer
 from qpq_protocol.bargaining.judge import Report
 from qpq_protocol.bargaining.ledger import Duals
 from qpq_protocol.bargaining.problem import ROUNDING, Problem
 from qpq_protocol.bargaining.projection import quantised_dense
+from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Allocation, Floats, Role
 from qpq_protocol.workers import Shards
 
@@ -24,7 +27,9 @@ def make_offer(
 
     They are moved to the nearest policy that fills the slots and meets the floors.
     """
-    policy = problem.blocks.map(quantised_dense, problem.margins, probabilities)
+    if len(points := [np.asarray(part, float) for part in probabilities]) != len(problem.blocks):
+        raise InputError(f"a solver must give one array for each of the {len(problem.blocks):,} blocks")
+    policy = problem.blocks.map(quantised_dense, problem.margins, points)
     gain = problem.gain(policy, problem.terms.reference_discount) + problem.side * rebate
     weight = problem.power / (gain if gain > ROUNDING * problem.ideal else problem.ideal)
     return certified(problem, consensus, policy, rebate, weight)

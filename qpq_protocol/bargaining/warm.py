@@ -101,14 +101,22 @@ def _rates(block: Block) -> float:
 def _entries(
     block: Block, policy: Allocation, duals: Duals, *, rates: float
 ) -> tuple[Indices, Indices, NDArray[np.float32], float]:
-    probabilities, prices = np.zeros((2, len(block.items)))
-    probabilities[policy.positions], prices[duals.positions] = policy.probabilities, duals.values
-    scale = float(np.sqrt(np.add.reduceat(prices * prices, block.offsets[:-1])).sum())
-    used = np.flatnonzero((probabilities != 0) | (prices != 0))
-    counts = np.diff(np.searchsorted(used, block.offsets)).astype(np.int32)
+    marked = np.zeros(block.candidates, bool)
+    marked[policy.positions] = marked[duals.positions] = True
+    used = np.flatnonzero(marked).astype(np.int32)
+    place = np.empty(block.candidates, np.int32)
+    place[used] = np.arange(len(used))
+    probabilities, prices = np.zeros((2, len(used)))
+    probabilities[place[policy.positions]], prices[place[duals.positions]] = (
+        policy.probabilities,
+        duals.values,
+    )
+    starts = np.searchsorted(used, block.offsets)
+    scale = float(np.sqrt(np.add.reduceat(prices * prices, starts[:-1])).sum())
+    counts = np.diff(starts).astype(np.int32)
     shares = np.repeat(np.maximum(block.rates / rates, MIN_PENALTY), counts)
-    relative = np.clip(prices[used] / shares, -MAX_START_DUAL, MAX_START_DUAL)
-    return counts, block.items[used], np.stack([probabilities[used], relative], 1, dtype=np.float32), scale
+    relative = np.clip(prices / shares, -MAX_START_DUAL, MAX_START_DUAL)
+    return counts, block.items[used], np.stack([probabilities, relative], 1, dtype=np.float32), scale
 
 
 def _read(path: Path, catalogue: Catalogue) -> _Saved:

@@ -122,7 +122,8 @@ class Counterparty:
         self.playing = False
 
     def frames(self, move: Move) -> list[bytes]:
-        return list(message_frames(self.cast.sign(move), move.blocks))
+        """With each block in a frame of its own."""
+        return list(message_frames(self.cast.sign(move), move.blocks, share_up_to=0))
 
     def _send(self, line: Line, index: int) -> None:
         entry = self.transcript.entries[index]
@@ -167,19 +168,23 @@ class Counterparty:
             raise Failed(f"the call ended without {awaited}")
         last = self.transcript.entries[line.level - 1].body if line.level else ""
         demand(
-            not (frame.HasField("block") and last == "margins"), Duty.MARGINS_STAY, "margins were passed on"
+            not (frame.HasField("blocks") and last == "margins"), Duty.MARGINS_STAY, "margins were passed on"
         )
         demand(frame.HasField("envelope"), Rule.FRAME_ORDER, f"another frame came in place of {awaited}")
         return frame.envelope
 
     def _blocks(self, line: Line, entry: Entry) -> list[bytes]:
-        blocks = []
-        for listed in entry.message.blocks if entry.blocks_reach(line.role) else ():
+        listed, blocks = entry.message.blocks if entry.blocks_reach(line.role) else (), list[bytes]()
+        while len(blocks) < len(listed):
             frame = line.receive("a block")
-            if frame is None or not frame.HasField("block"):
+            if frame is None or not frame.blocks.contents:
                 raise Failed(f"a block of the {entry.body} is missing (R{Rule.FRAME_ORDER.number})")
-            check_block(listed, frame.block)
-            blocks.append(frame.block)
+            blocks += frame.blocks.contents
+        demand(
+            len(blocks) == len(listed), Rule.FRAME_ORDER, f"the {entry.body} has more blocks than it lists"
+        )
+        for block, content in zip(listed, blocks, strict=True):
+            check_block(block, content)
         return blocks
 
 

@@ -157,9 +157,9 @@ class Session:
         frame, arrival = decode_frame(encoded), self._arrival
         content = frame.WhichOneof("content")
         if arrival and arrival.link is link:
-            if content != "block":
+            if content != "blocks":
                 raise Violation(Rule.FRAME_ORDER, "a block was due")
-            self._take_block(arrival, frame.block)
+            self._take_blocks(arrival, frame.blocks.contents)
         elif content == "sync":
             Rule.FRAME_ORDER.require(
                 not link.synced or self._negotiation.state is State.SIGNED, "a second Sync came"
@@ -192,11 +192,15 @@ class Session:
         self._arrival = _Arrival(link, entry)
         self._take_arrival_if_whole(self._arrival)
 
-    def _take_block(self, arrival: _Arrival, content: bytes) -> None:
+    def _take_blocks(self, arrival: _Arrival, contents: Sequence[bytes]) -> None:
+        listed = arrival.entry.message.blocks[arrival.blocks : arrival.blocks + len(contents)]
+        if not 0 < len(contents) == len(listed):
+            raise Violation(Rule.FRAME_ORDER, "a frame holds no block, or more than are due")
         self._suspect = arrival.link.remote, arrival.entry
-        check_block(arrival.entry.message.blocks[arrival.blocks], content)
-        self._journal.spool.append(content)
-        arrival.blocks += 1
+        for block, content in zip(listed, contents, strict=True):
+            check_block(block, content)
+            self._journal.spool.append(content)
+        arrival.blocks += len(contents)
         self._take_arrival_if_whole(arrival)
 
     def _take_arrival_if_whole(self, arrival: _Arrival) -> None:

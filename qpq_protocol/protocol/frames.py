@@ -5,7 +5,11 @@ from collections.abc import Iterable, Iterator
 from qpq_protocol.limits import MAX_FRAME_BYTES
 from qpq_protocol.protocol.envelope import parse
 from qpq_protocol.protocol.rules import Rule, Violation
-from qpq_protocol.v1.service_pb2 import Envelope, ExchangeRequest, Frame, Sync
+from qpq_protocol.v1.service_pb2 import Blocks, Envelope, ExchangeRequest, Frame, Sync
+
+_SHARED_BYTES = 1 << 20
+"""Each frame costs a hand-over between threads at both ends, which takes longer than a small block's work."""
+_WRAPPER_BYTES = 8
 
 
 def encode_frame(frame: Frame) -> bytes:
@@ -19,10 +23,24 @@ def decode_frame(encoded: bytes) -> Frame:
     return parse(ExchangeRequest, encoded, Rule.FRAME_ORDER).frame
 
 
-def message_frames(envelope: Envelope, blocks: Iterable[bytes] = ()) -> Iterator[bytes]:
+def message_frames(
+    envelope: Envelope, blocks: Iterable[bytes] = (), share_up_to: int = _SHARED_BYTES
+) -> Iterator[bytes]:
+    """Blocks share a frame while they fit in `share_up_to` bytes. A larger one goes alone."""
     yield encode_frame(Frame(envelope=envelope))
+    run, size = list[bytes](), 0
     for block in blocks:
-        yield encode_frame(Frame(block=block))
+        size += len(block) + _WRAPPER_BYTES
+        if run and size > share_up_to:
+            yield blocks_frame(run)
+            run, size = [], len(block) + _WRAPPER_BYTES
+        run.append(block)
+    if run:
+        yield blocks_frame(run)
+
+
+def blocks_frame(contents: Iterable[bytes]) -> bytes:
+    return encode_frame(Frame(blocks=Blocks(contents=contents)))
 
 
 def opening_sync(encoded: bytes) -> Sync:

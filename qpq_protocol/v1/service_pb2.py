@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 from qpq_protocol.v1 import messages_pb2 as qpq__protocol_dot_v1_dot_messages__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dqpq_protocol/v1/service.proto\x12\x0fqpq_protocol.v1\x1a\x1eqpq_protocol/v1/messages.proto\"8\n\x0f\x45xchangeRequest\x12%\n\x05\x66rame\x18\x01 \x01(\x0b\x32\x16.qpq_protocol.v1.Frame\"9\n\x10\x45xchangeResponse\x12%\n\x05\x66rame\x18\x01 \x01(\x0b\x32\x16.qpq_protocol.v1.Frame\"y\n\x05\x46rame\x12%\n\x04sync\x18\x01 \x01(\x0b\x32\x15.qpq_protocol.v1.SyncH\x00\x12-\n\x08\x65nvelope\x18\x02 \x01(\x0b\x32\x19.qpq_protocol.v1.EnvelopeH\x00\x12\x0f\n\x05\x62lock\x18\x03 \x01(\x0cH\x00\x42\t\n\x07\x63ontent\"a\n\x04Sync\x12#\n\x04role\x18\x01 \x01(\x0e\x32\x15.qpq_protocol.v1.Role\x12\x10\n\x08messages\x18\x02 \x01(\x04\x12\x12\n\ntranscript\x18\x03 \x01(\x0c\x12\x0e\n\x06ticket\x18\x04 \x01(\x0c\"\x81\x01\n\x08\x45nvelope\x12\x14\n\x0cpayload_type\x18\x01 \x01(\t\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\x12\x11\n\tsignature\x18\x03 \x01(\x0c\x12%\n\x06signer\x18\x04 \x01(\x0e\x32\x15.qpq_protocol.v1.Role\x12\x14\n\x0c\x63\x65rtificates\x18\x05 \x03(\x0c\x32i\n\x12NegotiationService\x12S\n\x08\x45xchange\x12 .qpq_protocol.v1.ExchangeRequest\x1a!.qpq_protocol.v1.ExchangeResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dqpq_protocol/v1/service.proto\x12\x0fqpq_protocol.v1\x1a\x1eqpq_protocol/v1/messages.proto\"8\n\x0f\x45xchangeRequest\x12%\n\x05\x66rame\x18\x01 \x01(\x0b\x32\x16.qpq_protocol.v1.Frame\"9\n\x10\x45xchangeResponse\x12%\n\x05\x66rame\x18\x01 \x01(\x0b\x32\x16.qpq_protocol.v1.Frame\"\x93\x01\n\x05\x46rame\x12%\n\x04sync\x18\x01 \x01(\x0b\x32\x15.qpq_protocol.v1.SyncH\x00\x12-\n\x08\x65nvelope\x18\x02 \x01(\x0b\x32\x19.qpq_protocol.v1.EnvelopeH\x00\x12)\n\x06\x62locks\x18\x03 \x01(\x0b\x32\x17.qpq_protocol.v1.BlocksH\x00\x42\t\n\x07\x63ontent\"\x1a\n\x06\x42locks\x12\x10\n\x08\x63ontents\x18\x01 \x03(\x0c\"a\n\x04Sync\x12#\n\x04role\x18\x01 \x01(\x0e\x32\x15.qpq_protocol.v1.Role\x12\x10\n\x08messages\x18\x02 \x01(\x04\x12\x12\n\ntranscript\x18\x03 \x01(\x0c\x12\x0e\n\x06ticket\x18\x04 \x01(\x0c\"\x81\x01\n\x08\x45nvelope\x12\x14\n\x0cpayload_type\x18\x01 \x01(\t\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\x12\x11\n\tsignature\x18\x03 \x01(\x0c\x12%\n\x06signer\x18\x04 \x01(\x0e\x32\x15.qpq_protocol.v1.Role\x12\x14\n\x0c\x63\x65rtificates\x18\x05 \x03(\x0c\x32i\n\x12NegotiationService\x12S\n\x08\x45xchange\x12 .qpq_protocol.v1.ExchangeRequest\x1a!.qpq_protocol.v1.ExchangeResponse(\x01\x30\x01\x62\x06proto3')
 
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, globals())
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'qpq_protocol.v1.service_pb2', globals())
@@ -25,12 +25,14 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _EXCHANGEREQUEST._serialized_end=138
   _EXCHANGERESPONSE._serialized_start=140
   _EXCHANGERESPONSE._serialized_end=197
-  _FRAME._serialized_start=199
-  _FRAME._serialized_end=320
-  _SYNC._serialized_start=322
-  _SYNC._serialized_end=419
-  _ENVELOPE._serialized_start=422
-  _ENVELOPE._serialized_end=551
-  _NEGOTIATIONSERVICE._serialized_start=553
-  _NEGOTIATIONSERVICE._serialized_end=658
+  _FRAME._serialized_start=200
+  _FRAME._serialized_end=347
+  _BLOCKS._serialized_start=349
+  _BLOCKS._serialized_end=375
+  _SYNC._serialized_start=377
+  _SYNC._serialized_end=474
+  _ENVELOPE._serialized_start=477
+  _ENVELOPE._serialized_end=606
+  _NEGOTIATIONSERVICE._serialized_start=608
+  _NEGOTIATIONSERVICE._serialized_end=713
 # @@protoc_insertion_point(module_scope)

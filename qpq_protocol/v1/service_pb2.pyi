@@ -71,31 +71,53 @@ class Frame(_message.Message):
 
     SYNC_FIELD_NUMBER: _builtins.int
     ENVELOPE_FIELD_NUMBER: _builtins.int
-    BLOCK_FIELD_NUMBER: _builtins.int
-    block: _builtins.bytes
-    """One of the blocks that the last envelope's message lists, in the order listed."""
+    BLOCKS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def sync(self) -> Global___Sync:
         """First in each direction, and again as the final receipt."""
 
     @_builtins.property
     def envelope(self) -> Global___Envelope: ...
+    @_builtins.property
+    def blocks(self) -> Global___Blocks: ...
     def __init__(
         self,
         *,
         sync: Global___Sync | None = ...,
         envelope: Global___Envelope | None = ...,
-        block: _builtins.bytes = ...,
+        blocks: Global___Blocks | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["block", b"block", "content", b"content", "envelope", b"envelope", "sync", b"sync"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "content", b"content", "envelope", b"envelope", "sync", b"sync"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["block", b"block", "content", b"content", "envelope", b"envelope", "sync", b"sync"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "content", b"content", "envelope", b"envelope", "sync", b"sync"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["sync", "envelope", "block"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["sync", "envelope", "blocks"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
 Global___Frame: _TypeAlias = Frame  # noqa: Y015
+
+@_typing.final
+class Blocks(_message.Message):
+    """The next one or more of the blocks that the last envelope's message lists, in the order listed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTENTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def contents(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+    def __init__(
+        self,
+        *,
+        contents: _abc.Iterable[_builtins.bytes] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["contents", b"contents"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Blocks: _TypeAlias = Blocks  # noqa: Y015
 
 @_typing.final
 class Sync(_message.Message):

@@ -9,6 +9,7 @@ import pytest
 from qpq_protocol import Identity, InputError, Terms, VerificationError, verify
 from qpq_protocol.audit import records
 from qpq_protocol.audit.views import view
+from qpq_protocol.market.tables import textfile
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, signed_bytes
 from qpq_protocol.v1 import messages_pb2 as pb
 from tests.peers import Stage
@@ -191,6 +192,23 @@ def test_another_policy_is_found_from_the_agreement_alone(folder, check):
     (folder / "policy.csv").write_text("\n".join([header, f"{user},a-film,{probability}", *rest]))
     with pytest.raises(VerificationError, match="is not the policy that was signed"):
         check("agreement.json")
+
+
+@pytest.mark.parametrize("piece", [64, 331])
+def test_a_policy_is_checked_in_batches_that_may_split_a_user(folder, check, monkeypatch, piece):
+    monkeypatch.setattr(textfile, "PIECE_BYTES", piece)
+    assert "policy.csv" in check("agreement.json").checked
+    header, *rows = (folder / "policy.csv").read_text().splitlines()
+    for changed in (rows[:-1], rows[::-1], [*rows[:-1], f"another-{rows[-1]}"]):
+        (folder / "policy.csv").write_text("\n".join([header, *changed]))
+        with pytest.raises(VerificationError, match="is not the policy that was signed"):
+            check("agreement.json")
+
+
+def test_a_missing_certificate_of_ones_own_is_pointed_out(done):
+    for path in (done.out("cp"), done.out("cp") / "agreement.json"):
+        with pytest.raises(VerificationError, match="your own too"):
+            verify(path, done.cert("cdn"))
 
 
 def test_renamed_users_are_found_from_the_seal(folder, check):

@@ -5,12 +5,14 @@ import cvxpy
 import numpy as np
 import pytest
 
+from qpq_protocol import ContentProvider, InputError
 from qpq_protocol.bargaining.local import FastSolver
 from qpq_protocol.bargaining.problem import Problem
-from qpq_protocol.bargaining.projection import project, quantised
+from qpq_protocol.bargaining.projection import project, quantised, quantised_dense
 from qpq_protocol.bargaining.reference import Candidates
-from qpq_protocol.market.model import Allocation, Role
+from qpq_protocol.market.model import Allocation, Margins, Role
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.solvers import make_offer
 from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, dense, full_rebates
 from tests.markets import PRICE, VARIANTS, random_market
 
@@ -44,8 +46,9 @@ def test_the_providers_step_is_the_maximiser_that_cvxpy_finds(variant, discount)
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9, 1e17, 1e150])
 @pytest.mark.parametrize("variant", ["ties", "ragged", "everything"])
-def test_a_projection_is_feasible_however_far_the_point(variant, scale):
-    sitting = Sitting(*random_market(8, users=200, items=12, **VARIANTS[variant]), Terms(PRICE, 0.3))
+@pytest.mark.parametrize(("users", "items"), [(200, 12), (20, 1100)])
+def test_a_projection_is_feasible_however_far_the_point(variant, scale, users, items):
+    sitting = Sitting(*random_market(8, users=users, items=items, **VARIANTS[variant]), Terms(PRICE, 0.3))
     [block], [margins], nothing = sitting.blocks, sitting.cp.margins, np.empty(0)
     floors = (nothing, nothing) if margins.floors is None else (margins.relevance, margins.floors)
     centre = block.baseline_policy()
@@ -57,6 +60,47 @@ def test_a_projection_is_feasible_however_far_the_point(variant, scale):
     policy = sitting.workers.hold([Allocation(positions, probabilities)])
     assert_fit_for_the_wire(sitting.blocks, policy)
     assert sitting.cp.meets_floors(policy)
+
+
+@pytest.mark.parametrize("slots", [1, 5, 100, 510])
+@pytest.mark.parametrize("length", [511, 512, 1007])
+def test_a_long_list_is_projected_as_bisection_does_it(length, slots):
+    rng = np.random.default_rng([length, slots])
+    [block] = ContentProvider.from_arrays(rng.random((1, length)), follow_rate=1, slots=slots).blocks
+    for spread in (1e-3, 0.1, 3.0, 1e3):
+        normal, one_column = rng.normal(size=length), np.arange(length) % (length // 16) == 3
+        for point in spread * np.array([normal, normal.round(), np.sort(normal), normal + 9 * one_column]):
+            low, high = point.min() - 1, point.max()
+            for _ in range(70):
+                level = (low + high) / 2
+                low, high = (level, high) if np.clip(point - level, 0, 1).sum() > slots else (low, level)
+            found = quantised_dense(block.public, Margins(point), point)
+            found = dense(block.public, found.positions, found.probabilities)
+            assert np.abs(found - np.clip(point - level, 0, 1)).max() < 2e-7
+
+
+@pytest.mark.parametrize("discount", [0.3, (0.1, 0.4)])
+@pytest.mark.parametrize("role", ["cp", "cdn"])
+def test_an_offer_made_from_any_probabilities_has_a_true_gap(role, discount):
+    rng = np.random.default_rng(13)
+
+    class Shaky(FastSolver):
+        def propose(self, consensus):
+            offer = super().propose(consensus)
+            exact = sitting.dense(offer.policy)
+            shaken = exact * rng.uniform(0.98, 1.02, len(exact))
+            return make_offer(self._problem, consensus, [shaken], offer.rebate * 1.01)
+
+    sitting = Sitting(*random_market(13, **VARIANTS["everything"]), Terms(PRICE, discount))
+    judged = [played for played in islice(sitting.play(**{role: Shaky}), 15) if played.judgement.gap < np.inf]
+    assert min(played.judgement.gap for played in judged) < 0.05
+    for played in judged:
+        assert_fit_for_the_wire(sitting.blocks, played.cp.policy)
+        assert sitting.cp.meets_floors(played.cp.policy)
+        assert sitting.shortfall(played.cp, sitting.central()) <= played.judgement.gap
+    for bad in (np.ones(3), np.full(len(sitting.dense(played.cp.policy)), np.nan)):
+        with pytest.raises(InputError, match="finite probabilities"):
+            make_offer(sitting.cp, sitting.consensus, [bad])
 
 
 def test_a_floor_at_the_most_relevant_list_is_met():

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -50,6 +51,26 @@ def test_a_start_saves_rounds_when_users_and_items_come_and_go(tmp_path, terms):
         warmed += result.rounds
         assert today.shortfall(result.offer, today.central()) <= result.gap <= 1e-4
     assert warmed <= 0.7 * cold
+
+
+def test_a_new_user_gets_the_duals_of_the_others_on_the_same_items(tmp_path):
+    provider, cdn = random_market(5, users=1)
+    [block] = provider.blocks
+    save(Sitting(provider, cdn, TERMS), tmp_path / "state")
+    twins = Sitting(replace(provider, blocks=[block, replace(block, user_ids=("new",))]), cdn, TERMS)
+    known, new = load(twins, tmp_path / "state")
+    assert len(known.duals.positions)
+    assert np.array_equal(new.duals.positions, known.duals.positions)
+    assert new.duals.values == pytest.approx(known.duals.values)
+    assert np.array_equal(new.policy.positions, block.public.baseline_policy().positions)
+
+
+def test_a_start_saves_rounds_on_another_discount_too(tmp_path):
+    for seed in range(4):
+        market = random_market(seed, users=100, items=100)
+        save(Sitting(*market, TERMS), tmp_path / "state")
+        today = Sitting(*market, Terms(PRICE, 0.24))
+        assert today.bargain(start=load(today, tmp_path / "state")).rounds < today.bargain().rounds
 
 
 def test_an_unchanged_market_gets_its_state_back(tmp_path):

@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,8 +14,9 @@ from qpq_protocol.analysis.scenarios import synthetic
 from qpq_protocol.cluster import Cluster
 from qpq_protocol.protocol.blocks import decode_policy
 from qpq_protocol.protocol.rules import Violation
+from qpq_protocol.solvers import ConstrainedSolver
 from tests.markets import random_market
-from tests.partitioning import local_cluster, partition
+from tests.partitioning import DiesOnce, local_cluster, partition
 from tests.peers import ANY_PORT, TERMS, Process, Stage, meet, qpq
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -78,6 +80,25 @@ def test_a_cluster_gives_the_same_policy_even_if_a_worker_is_killed(
     assert (cp.agreed, cp.policy, cdn.agreed, bool(killed)) == (True, None, True, bool(kill_in_round))
     assert_same_results(stage, on_threads)
     client.wait_for_workers(2, timeout=120)
+
+
+def test_a_worker_may_die_while_the_partitions_are_scanned(client, tables, tmp_path):
+    client.register_plugin(DiesOnce("_scan", tmp_path / "died"), name="dies")
+    there, here = ContentProvider.load(tables / "parts", cluster=client), ContentProvider.load(tables / "cp")
+    assert (tmp_path / "died").exists()
+    assert [block.user_ids for block in there.blocks] == [block.user_ids for block in here.blocks]
+    client.wait_for_workers(2, timeout=120)
+    client.unregister_worker_plugin("dies")
+
+
+def test_own_rules_work_on_a_cluster(stage, client, tmp_path):
+    solver = partial(
+        ConstrainedSolver, rules=lambda y, rows: [rows.baseline @ y / rows.baseline.sum() >= 0.7]
+    )
+    market, terms, reference = random_market(3), replace(TERMS, max_rounds=4), Stage(tmp_path / "threads")
+    reference.negotiate(market, terms, cp={"solver": solver})
+    assert stage.negotiate(market, terms, cp={"solver": solver, "cluster": client})[0].agreed
+    assert_same_results(stage, reference)
 
 
 def test_the_command_takes_a_schedulers_address(stage, client, tables, on_threads):

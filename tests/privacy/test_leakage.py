@@ -186,11 +186,11 @@ def test_degenerate_markets_give_a_finite_report(role):
 
 @pytest.fixture(scope="module")
 def kept(tmp_path_factory):
-    """Two nights with a plain provider and a protected CDN. The second starts warm, on another discount."""
+    """Two nights with a plain provider and a protected CDN. The second starts warm, on a higher discount."""
     first, second = (Stage(tmp_path_factory.mktemp(name)) for name in ("first", "second"))
     options = {"keep_transcript": True, "cdn": {"protection": NOISY}}
     first.negotiate(MARKET, **options)
-    second.negotiate(MARKET, Terms(0.11, 0.2), cp={"warm_start": first.out("cp")}, **options)
+    second.negotiate(MARKET, Terms(0.11, 0.4), cp={"warm_start": first.out("cp")}, **options)
     return first, second
 
 

@@ -112,6 +112,9 @@ def test_a_party_that_changes_its_numbers_is_caught_in_the_other_sides_transcrip
     rewrite(opening, own_solver=False)
     with pytest.raises(VerificationError, match=rf"record \d+: the \w+'s {caught}"):
         audit(stage, role, folder=OTHER[role], inputs_opening=opening)
+    rewrite(opening, release="0.0.7")
+    with pytest.raises(VerificationError, match=r"used release '0\.0\.7': replay it with that one"):
+        audit(stage, role, folder=OTHER[role], inputs_opening=opening)
     assert audit(stage, OTHER[role]).replayed.proposals == outcomes[0].rounds
 
 

@@ -21,7 +21,7 @@ from qpq_protocol.conformance.counterparty import Counterparty, sync_frame
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.line import HOST
 from qpq_protocol.limits import MAX_FRAME_BYTES
-from qpq_protocol.protocol.frames import encode_frame, message_frames
+from qpq_protocol.protocol.frames import blocks_frame, message_frames
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -107,6 +107,20 @@ def _repeats_the_envelope(other: Counterparty) -> None:
     other.cheat([envelope, envelope, *blocks])
 
 
+def _sends_blocks_singly(other: Counterparty) -> None:
+    move, line = other.cast.draft(), other.line_of()
+    other.catch_up()
+    envelope = other.cast.sign(move)
+    other.cast.accept(envelope, move.blocks)
+    line.send(message_frames(envelope, move.blocks, share_up_to=0))
+    line.level += 1
+
+
+def _adds_a_block(other: Counterparty) -> None:
+    move = other.cast.draft()
+    other.cheat(message_frames(other.cast.sign(move), [*move.blocks, b"block"]))
+
+
 def _oversize(other: Counterparty) -> None:
     move = other.cast.draft()
     payload = move.message.SerializeToString() + unknown_field(MAX_FRAME_BYTES)
@@ -144,9 +158,11 @@ CASES = (
         "stream/unannounced-block",
         Rule.FRAME_ORDER,
         CDN,
-        {State.CP_HELLO: _slips_in(lambda _: encode_frame(Frame(block=b"block")))},
+        {State.CP_HELLO: _slips_in(lambda _: blocks_frame([b"block"]))},
     ),
     Case("stream/envelope-for-block", Rule.FRAME_ORDER, CDN, {State.CP_PROPOSAL: _repeats_the_envelope}),
+    Case("stream/one-block-too-many", Rule.FRAME_ORDER, CDN, {State.MARKET: _adds_a_block}),
+    Case("stream/one-block-a-frame", Duty.TOLERANCE, CDN, {State.MARKET: _sends_blocks_singly}, Signed()),
     Case("stream/same-role", Rule.SYNC_ROLE, CP, opening=_false_sync("role", pb.ROLE_CP)),
     Case("stream/another-history", Rule.SYNC_HISTORY, CP, opening=_false_sync("transcript", flipped)),
     Case(
