@@ -1,16 +1,10 @@
-"""What floors, a discount range and caching cost, beside the plain central solve.
+"""What floors, a discount range and caching cost, beside the plain central solve."""
 
-Run it as `python benchmarks/features.py [RATINGS]`. Without ratings, the market is synthetic.
-"""
-
-import json
-import sys
 import time
 from dataclasses import replace
 
 import numpy as np
 
-from qpq_protocol.analysis.scenarios import movielens, synthetic
 from qpq_protocol.bargaining.corners import best_policy
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Margins
@@ -54,9 +48,3 @@ def _with_floors(block: ProviderBlock, share: float) -> ProviderBlock:
     assert block.relevance is not None
     best = best_policy(block.public, Margins(block.relevance)).positions
     return replace(block, floors=share * np.bincount(block.public.rows(best), block.relevance[best]))
-
-
-if __name__ == "__main__":
-    scenario = movielens(sys.argv[1]) if sys.argv[1:] else synthetic(100, items=6000, candidates=6000)
-    figures = measure_features(scenario.provider(), scenario.cdn())
-    print(json.dumps({"figures": figures, "targets": TARGETS}, indent=2))

@@ -38,6 +38,7 @@ class Pair:
     megabytes: tuple[float, float]
     result: dict[str, Any]
     policy_digest: str
+    provider_folder: Path
 
     def __str__(self) -> str:
         memory = " and ".join(f"{peak:,.0f}" for peak in self.megabytes)
@@ -48,15 +49,16 @@ def new_stage(scratch: Path) -> Stage:
     return Stage(Path(tempfile.mkdtemp(dir=scratch)))
 
 
-def two_processes(scratch: Path, cp: Path, cdn: Path, *words: object) -> Pair:
+def two_processes(scratch: Path, cp: Path, cdn: Path, *words: object, warm_start: Path | None = None) -> Pair:
     """From starting both until both have ended. Both logs are then verified."""
     stage, address, began = new_stage(scratch), free_address(), time.perf_counter()
+    own = ("--warm-start", warm_start) if warm_start else ()
     with (
         Process(
             *stage.flags("cdn"), "--data", cdn, "--listen", address, *words, program=("-c", _MEASURED)
         ) as host,
         Process(
-            *stage.flags("cp"), "--data", cp, "--connect", address, *words, program=("-c", _MEASURED)
+            *stage.flags("cp"), "--data", cp, "--connect", address, *words, *own, program=("-c", _MEASURED)
         ) as caller,
     ):
         both = caller.finish(3600), host.finish()
@@ -65,7 +67,7 @@ def two_processes(scratch: Path, cp: Path, cdn: Path, *words: object) -> Pair:
         raise RuntimeError(caller.stderr + host.stderr)
     peaks = [int(process.stderr.split()[-2]) * 1024 / 1e6 for process in both]
     (digest,) = {stage.verify(role).policy_digest for role in ("cp", "cdn")}
-    return Pair(seconds, (peaks[0], peaks[1]), caller.json, digest)
+    return Pair(seconds, (peaks[0], peaks[1]), caller.json, digest, stage.out("cp"))
 
 
 def median_seconds(call: Callable[[], object], runs: int) -> float:

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.features import TARGETS, measure_features
@@ -92,25 +92,30 @@ def _running_peers(scratch: Path, folder: Path, provider: ContentProvider, slow:
 
     with Process("serve", serve_config(stage, folder / "cdn", {"cp": stage.cert("cp")})) as server:
         address = server.address()
-        seconds = median_seconds(lambda: negotiate(address), 11)
+        seconds = median_seconds(lambda: negotiate(address), 41)
         measured = f"{seconds:.3f} s: {slow / seconds:.0f} times faster"
         yield Row(
             "DCR between two running peers, TLS and logs on", measured, "100 times", slow / seconds >= 100
         )
 
-        moments: list[float] = []
-        with Relay(_ROUND_TRIP / 2) as relay:
-            began = time.perf_counter()
-            rounds = negotiate(
-                relay.to(address), progress=lambda _: moments.append(time.perf_counter())
-            ).rounds
-            whole = (time.perf_counter() - began) / _ROUND_TRIP
-    each = (moments[-1] - moments[0]) / (rounds - 1) / _ROUND_TRIP
+        runs = sorted(_over_a_slow_link(negotiate, address) for _ in range(5))
+    each, whole, rounds, on_the_wire = runs[2]
     measured = (
         f"{each:.2f} round trips a round, computing included; {whole:.1f} for all {rounds} rounds with set-up"
     )
     yield Row("A link with a 100 ms round trip", measured, "1.3 a round", each <= 1.3)
-    yield _bytes(outs[-1], sum(relay.bytes.values()))
+    yield _bytes(outs[-1], on_the_wire)
+
+
+def _over_a_slow_link(negotiate: Callable[..., Outcome], address: str) -> tuple[float, float, int, int]:
+    """The round trips from one ruling to the next and in all, the rounds, and the bytes that crossed."""
+    moments: list[float] = []
+    with Relay(_ROUND_TRIP / 2) as relay:
+        began = time.perf_counter()
+        rounds = negotiate(relay.to(address), progress=lambda _: moments.append(time.perf_counter())).rounds
+        whole = time.perf_counter() - began
+    each = (moments[-1] - moments[0]) / (rounds - 1)
+    return each / _ROUND_TRIP, whole / _ROUND_TRIP, rounds, sum(relay.bytes.values())
 
 
 def _bytes(out: Path, on_the_wire: int) -> Row:

@@ -1,9 +1,13 @@
 """Synthetic markets of up to a million users with 50 candidates each, from Parquet."""
 
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
 
 from benchmarks.harness import Row, resident_megabytes, two_processes
 from qpq_protocol.analysis.scenarios import synthetic
@@ -28,11 +32,17 @@ def measure(scratch: Path) -> Iterator[Row]:
     yield Row(
         "Ten times the users", measured, "12 times", max(slower, larger) <= 12, f"100,000 users: {small}"
     )
+    changed = shutil.copytree(folders[-1] / "cdn", scratch / "next-night")
+    placement = pq.read_table(changed / "placement.parquet")
+    pq.write_table(placement.filter(np.arange(len(placement)) % 50 > 0), changed / "placement.parquet")
+    warm = two_processes(scratch, folders[-1] / "cp", changed, warm_start=large.provider_folder)
+    met = warm.seconds <= 120 and max(warm.megabytes) <= 3000
+    yield Row("1,000,000 users, warm, 2% of the placement gone", str(warm), "120 s, 3,000 MB each", met)
 
 
 def measure_cluster(scratch: Path) -> Iterator[Row]:
     """Both parties on one local cluster of two worker processes, which share the cores with the two peers."""
-    for users in (250_000, 1_000_000):
+    for users in (250_000, 1_000_000, 2_000_000):
         folder = _market(scratch, users)
         parts = partition(folder / "cp", folder / "parts", 20_000)
         threads = two_processes(scratch, parts, folder / "cdn")
