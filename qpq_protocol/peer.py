@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -96,7 +97,7 @@ class Peer:
             disclose=disclose,
             min_gain=min_gain,
             solver=solver,
-            start=None if warm_start is None else _load_start(party, Path(warm_start)),
+            start=None if warm_start is None else _start_loader(party, Path(warm_start)),
             limits=limits or Limits(),
         )
         if method == "ccr" and trust_mediator is None:
@@ -197,7 +198,7 @@ def _workers(party: ContentProvider | Cdn, threads: int | None, client: Any) -> 
     return home or Cluster(client)
 
 
-def _load_start(party: ContentProvider | Cdn, folder: Path) -> list[Start]:
+def _start_loader(party: ContentProvider | Cdn, folder: Path) -> Callable[[], list[Start]]:
     if isinstance(party, Cdn):
         raise InputError("a warm start is the provider's to make: the CDN takes part in it without asking")
     if party.cluster:
@@ -206,8 +207,9 @@ def _load_start(party: ContentProvider | Cdn, folder: Path) -> list[Start]:
         raise InputError(
             f"{folder} has no {WARM_START}: a warm start needs the provider's folder of an earlier deal"
         )
-    blocks, user_ids = [block.public for block in party.blocks], (block.user_ids for block in party.blocks)
-    return warm.load(folder / WARM_START, party.catalogue, blocks, user_ids)
+    blocks, user_ids = [block.public for block in party.blocks], [block.user_ids for block in party.blocks]
+    warm.check(folder / WARM_START, party.catalogue)
+    return partial(warm.load, (folder / WARM_START).absolute(), party.catalogue, blocks, user_ids)
 
 
 def _require_types(**arguments: tuple[object, tuple[type, ...]]) -> None:

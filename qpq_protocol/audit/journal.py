@@ -41,6 +41,7 @@ class Journal:
         self.ending: str | None = None
         """What the seal says, once there is one."""
         self._count, self._hash, self._unsynced = 0, records.NO_HASH, False
+        self._pending: list[bytes] = []
         refuse_finished(folder)
         self._made_folder = not folder.exists()
         make_folder(folder)
@@ -58,7 +59,6 @@ class Journal:
         return hmac.digest(self._seed, purpose.encode(), "sha256")
 
     def record(self, entry: Entry) -> None:
-        self.spool.sync()  # A record must never reach the disk ahead of its blocks.
         self._append("message", view=view(entry.message), envelope=records.envelope_to_json(entry.envelope))
 
     def record_rejection(self, envelope: Envelope, violation: Violation) -> None:
@@ -66,7 +66,12 @@ class Journal:
         self._append("rejected", rule=violation.rule.number, envelope=records.envelope_to_json(envelope))
 
     def commit(self) -> None:
-        """Nothing is sent, or said to be held, until this has returned."""
+        """Put the records so far on disk. Nothing is sent, or said to be held, until this has returned."""
+        lines, self._pending = self._pending, []
+        if lines:
+            self.spool.sync()  # A record must never reach the disk ahead of its blocks.
+        for line in lines:
+            write_all(self._log, line)
         if self._unsynced:
             os.fsync(self._log.fileno())
             self._unsynced = False
@@ -98,6 +103,8 @@ class Journal:
 
     def close(self, *, finished: bool, keep_blocks: bool = False) -> None:
         """Unless `finished`, everything stays in place for the same command to go on from."""
+        with suppress(OSError):  # What is lost here was never acted on, and the other side sends it again.
+            self.commit()
         self.spool.close()
         try:
             if finished or not self._count:
@@ -182,7 +189,7 @@ class Journal:
 
     def _write(self, fields: dict[str, Any]) -> None:
         line, digest = records.encode_record(self._count + 1, fields, self._hash)
-        write_all(self._log, line)
+        self._pending.append(line)
         self._count, self._hash, self._unsynced = self._count + 1, digest, True
 
 

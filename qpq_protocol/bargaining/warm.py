@@ -79,6 +79,11 @@ def _write_joined(archive: zipfile.ZipFile, name: str, pieces: Sequence[NDArray[
             member.write(piece.tobytes())
 
 
+def check(path: Path, catalogue: Catalogue) -> None:
+    """Raise whatever `load` would about the file."""
+    _read(path, catalogue)
+
+
 def load(
     path: StrPath, catalogue: Catalogue, blocks: Iterable[Block], user_ids: Iterable[Sequence[str]]
 ) -> list[Start]:

@@ -82,7 +82,7 @@ class Cast:
                 terms=setup.terms,
                 mediator=setup.mediator,
                 ccr=setup.ccr,
-                start=start if setup.warm and role is Role.CP else None,
+                start=start.copy if setup.warm and role is Role.CP else None,
             )
             listening = setup.mediator is not Role.MEDIATOR and setup.listens == (role is setup.role)
             self._speakers[role] = Party(mandate, identity, workers, secret, clock, listening=listening)

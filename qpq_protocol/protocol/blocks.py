@@ -10,7 +10,7 @@ import numpy as np
 from qpq_protocol.bargaining.consensus import Start, is_well_formed
 from qpq_protocol.bargaining.ledger import Duals
 from qpq_protocol.limits import MAX_AMOUNT, MAX_ID_BYTES, PAGE_LENGTH
-from qpq_protocol.market.model import UNIT, Allocation, Block, Catalogue, DirectDemand, Floats, Margins
+from qpq_protocol.market.model import Allocation, Block, Catalogue, DirectDemand, Floats, Margins
 from qpq_protocol.protocol import packing
 from qpq_protocol.protocol.envelope import parse
 from qpq_protocol.protocol.rules import Rule, Violation
@@ -97,11 +97,8 @@ def decode_users(encoded: bytes, shape: tuple[int, int], *, item_count: int, zon
 
 
 def encode_policy(policy: Allocation) -> bytes:
-    units = (np.rint(policy.probabilities * UNIT) - 1).astype("<u4")
-    return pb.PolicyBlock(
-        positions=packing.pack_steps(policy.positions),
-        units=units.view(np.uint8).reshape(-1, 4)[:, :3].tobytes(),
-    ).SerializeToString()
+    positions, units = packing.pack_steps(policy.positions), packing.pack_units(policy.probabilities)
+    return pb.PolicyBlock(positions=positions, units=units).SerializeToString()
 
 
 def decode_policy(encoded: bytes, block: Block) -> Allocation:
@@ -111,17 +108,11 @@ def decode_policy(encoded: bytes, block: Block) -> Allocation:
     positions = _present(packing.unpack_steps(wire.positions, count), rule, "positions")
     if odd or not count or positions[-1] >= len(block.items):
         raise Violation(rule, "a policy's positions do not fit its block")
-    # Each number is read as four bytes, three apart, and its neighbour's byte is masked off.
-    units = (np.ndarray(count, "<u4", wire.units + b"\0", strides=3) & (UNIT - 1)) + 1
-    totals = np.zeros(count + 1, np.int64)
-    np.cumsum(units, out=totals[1:])
+    probabilities, filled = packing.unpack_units(wire.units, positions, block.offsets)
     Rule.FEASIBLE.require(
-        np.array_equal(
-            np.diff(totals[np.searchsorted(positions, block.offsets)]), block.slots * np.int64(UNIT)
-        ),
-        "a user's probabilities do not add up to its slots",
+        np.array_equal(filled, block.slots), "a user's probabilities do not add up to its slots"
     )
-    return Allocation(positions, units / UNIT)
+    return Allocation(positions, probabilities)
 
 
 def encode_start(start: Start) -> bytes:

@@ -36,7 +36,7 @@ class Bulk:
         self.blocks: Shards[Block] = own or workers.hold(encoded[pages : pages + count]).map(
             codec.decode_users, shapes, item_count=market.items, zone_count=market.zones
         )
-        self.baseline = self.blocks.map(Block.baseline_policy)
+        self.baseline = self.blocks.view(Block.baseline_policy)
         Rule.BASELINE.require(
             self._digest(self.baseline) == market.baseline_digest, "the baseline does not match its digest"
         )
@@ -54,7 +54,8 @@ class Bulk:
 
     @cached_property
     def consensus(self) -> Consensus:
-        return Consensus(self.blocks, self.catalogue.sizes, self.terms, self._start)
+        start, self._start = self._start, None  # The rounds free it as they replace it.
+        return Consensus(self.blocks, self.catalogue.sizes, self.terms, start)
 
     @cached_property
     def policy_digest(self) -> bytes:

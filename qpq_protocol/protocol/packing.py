@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol.compiled import kernel
-from qpq_protocol.market.model import Floats, Indices
+from qpq_protocol.market.model import UNIT, Floats, Indices
 
 _Bytes = NDArray[np.uint8]
 _LARGEST = (1 << 31) - 1
@@ -22,6 +22,19 @@ def pack_steps(values: Indices, offsets: Indices | None = None) -> bytes:
 
 def pack_doubles(values: Floats) -> bytes:
     return np.asarray(values, "<f8").tobytes()
+
+
+def pack_units(probabilities: Floats) -> bytes:
+    """Three bytes for each: its number of units, less one."""
+    units = (np.rint(probabilities * UNIT) - 1).astype("<u4")
+    return units.view(np.uint8).reshape(-1, 4)[:, :3].tobytes()
+
+
+def unpack_units(data: bytes, positions: Indices, offsets: Indices) -> tuple[Floats, Floats]:
+    """The probabilities at ascending positions below `offsets[-1]`, and each row's sum, which is exact."""
+    probabilities, sums = np.empty(len(positions)), np.zeros(len(offsets) - 1)
+    _read_units(np.frombuffer(data, np.uint8), positions, offsets, probabilities, sums)
+    return probabilities, sums
 
 
 def unpack_varints(data: bytes, count: int) -> Indices | None:
@@ -97,3 +110,20 @@ def _read(data: _Bytes, offsets: Indices, values: Indices) -> bool:
         if len(offsets):
             least = value + 1
     return at == len(data)
+
+
+@kernel
+def _read_units(
+    data: _Bytes, positions: Indices, offsets: Indices, probabilities: Floats, sums: Floats
+) -> None:
+    row = 0
+    for index in range(min(len(positions), len(data) // 3)):
+        while row < len(sums) - 1 and offsets[row + 1] <= positions[index]:
+            row += 1
+        low, middle, high = (
+            np.int64(data[3 * index]),
+            np.int64(data[3 * index + 1]),
+            np.int64(data[3 * index + 2]),
+        )
+        probabilities[index] = (1 + low + (middle << 8) + (high << 16)) / UNIT
+        sums[row] += probabilities[index]

@@ -48,7 +48,8 @@ class Mandate:
     disclose: Disclosure = "relative"
     min_gain: float = 0.0
     solver: SolverFactory | None = None
-    start: Sequence[Start] | None = None
+    start: Callable[[], Sequence[Start]] | None = None
+    """Called when the market is sent, so that a large start is not held for the rest of the negotiation."""
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
 
     def __post_init__(self) -> None:
@@ -191,7 +192,7 @@ class Party:
         encoded: list[Iterable[bytes]] = [pages, blocks.map(codec.encode_users)]
         if start := self.mandate.start:
             opening.check_features({"warm-start"}, negotiation.hellos)
-            encoded.append(self._workers.hold(start).map(codec.encode_start))
+            encoded.append(self._workers.hold(start()).view(codec.encode_start))
         return Draft(pb.Message(market=market), chain(*encoded), blocks)
 
     def _proposal(self, round_: int) -> Draft:
