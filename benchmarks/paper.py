@@ -1,6 +1,7 @@
 """The paper's scenario: 100 users, all 6,000 items, a discount of 0.3."""
 
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -98,19 +99,23 @@ def _running_peers(scratch: Path, folder: Path, provider: ContentProvider, slow:
             "DCR between two running peers, TLS and logs on", measured, "100 times", slow / seconds >= 100
         )
 
-        runs = sorted(_over_a_slow_link(negotiate, address) for _ in range(5))
+        runs = sorted(_over_a_link(negotiate, address, _ROUND_TRIP) for _ in range(5))
+        near = statistics.median(_over_a_link(negotiate, address, 0.0)[0] for _ in range(5))
     each, whole, rounds, on_the_wire = runs[2]
     measured = (
-        f"{each:.2f} round trips a round, computing included; {whole:.1f} for all {rounds} rounds with set-up"
+        f"{each:.2f} round trips a round with computing, of which the delay adds {each - near:.2f}; "
+        f"{whole:.1f} for all {rounds} rounds with set-up"
     )
     yield Row("A link with a 100 ms round trip", measured, "1.3 a round", each <= 1.3)
     yield _bytes(outs[-1], on_the_wire)
 
 
-def _over_a_slow_link(negotiate: Callable[..., Outcome], address: str) -> tuple[float, float, int, int]:
-    """The round trips from one ruling to the next and in all, the rounds, and the bytes that crossed."""
+def _over_a_link(
+    negotiate: Callable[..., Outcome], address: str, delay: float
+) -> tuple[float, float, int, int]:
+    """The time from one ruling to the next and in all, in units of 100 ms; the rounds; and the bytes sent."""
     moments: list[float] = []
-    with Relay(_ROUND_TRIP / 2) as relay:
+    with Relay(delay / 2) as relay:
         began = time.perf_counter()
         rounds = negotiate(relay.to(address), progress=lambda _: moments.append(time.perf_counter())).rounds
         whole = time.perf_counter() - began

@@ -11,6 +11,8 @@ T_co = TypeVar("T_co", covariant=True)
 
 _WORTH_A_THREAD = 150e-6
 """Seconds. On shorter tasks, threads spend longer passing the GIL around than they save."""
+_FEW_BLOCKS = 64
+"""Up to here, keeping a view's values costs less than a hundred megabytes."""
 
 
 class Shards(Protocol[T_co]):
@@ -101,6 +103,8 @@ class _LocalShards(Generic[T_co]):
         )
 
     def view(self, function: Callable[..., T], /, *others: Iterable[Any], **constants: Any) -> Shards[T]:
+        if len(self) <= _FEW_BLOCKS:
+            return self.map(function, *others, **constants)
         return _LocalShards(
             self._threads, Computed(self._task(function, others, constants), range(len(self)))
         )

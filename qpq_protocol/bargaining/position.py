@@ -16,9 +16,6 @@ from qpq_protocol.workers import Shards, Workers
 
 SolverFactory = Callable[[Problem], LocalSolver]
 
-_MOST_BLOCKS_KEPT = 128
-"""In a larger market the provider computes its margins anew for each pass, which saves 8 bytes a candidate."""
-
 
 def role_of(party: ContentProvider | Cdn) -> Role:
     return Role.CDN if isinstance(party, Cdn) else Role.CP
@@ -47,9 +44,7 @@ class Position:
                 self.caches = Caches(blocks, network, catalogue, direct, party.placement)
                 self._factory = partial(CachingSolver, caches=self.caches)
         else:
-            private = workers.hold(party.blocks)
-            compute = private.map if len(private) <= _MOST_BLOCKS_KEPT else private.view
-            margins = compute(ProviderBlock.margins, **at)
+            margins = workers.hold(party.blocks).view(ProviderBlock.margins, **at)
         self.problem = Problem(role_of(party), terms, blocks, margins, catalogue.sizes, catalogue=catalogue)
 
     @cached_property
