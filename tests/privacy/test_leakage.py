@@ -186,11 +186,11 @@ def test_degenerate_markets_give_a_finite_report(role):
 
 @pytest.fixture(scope="module")
 def kept(tmp_path_factory):
-    """Two nights with a plain provider and a protected CDN. The second starts warm, on a higher discount."""
+    """Two nights with a plain provider and a protected CDN. The second starts warm, on another discount."""
     first, second = (Stage(tmp_path_factory.mktemp(name)) for name in ("first", "second"))
     options = {"keep_transcript": True, "cdn": {"protection": NOISY}}
     first.negotiate(MARKET, **options)
-    second.negotiate(MARKET, Terms(0.11, 0.4), cp={"warm_start": first.out("cp")}, **options)
+    second.negotiate(MARKET, Terms(0.11, 0.2), cp={"warm_start": first.out("cp")}, **options)
     return first, second
 
 
@@ -200,10 +200,18 @@ def test_a_kept_transcript_shows_what_its_rehearsal_does(kept, folder):
     assert found == rehearsed("cdn", protection=NOISY)
 
 
-def test_transcripts_pool_across_discounts_and_a_warm_start(kept):
+def test_a_warm_night_is_read_and_pooled(kept):
     folders = [stage.out("cp") for stage in kept]
     first, second, both = (leakage(MARKET[0], transcripts=each) for each in (*folders, folders))
     assert second.inferred_gain == pytest.approx(second.gain, rel=0.01)
+    assert both.proposals == first.proposals + second.proposals
+    assert both.pinned >= first.pinned > second.pinned > 0
+
+
+def test_transcripts_pool_across_discounts(kept, stage):
+    stage.negotiate(MARKET, Terms(0.11, 0.2), keep_transcript=True, cdn={"protection": NOISY})
+    folders = [kept[0].out("cp"), stage.out("cp")]
+    first, both = (leakage(MARKET[0], transcripts=each) for each in (folders[0], folders))
     assert both.pinned > first.pinned
     assert differences(both).inferred.error < differences(first).inferred.error
 
