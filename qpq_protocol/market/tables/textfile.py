@@ -99,7 +99,7 @@ class TextFile:
             try:
                 while piece := stream.read(PIECE_BYTES):
                     size += len(piece)
-                    if size > 4 * PIECE_BYTES + MAX_EXPANSION * file.tell():
+                    if size > max(4 * PIECE_BYTES, MAX_EXPANSION * file.tell()):
                         raise InputError(
                             f"{self._path} expands more than {MAX_EXPANSION} times, the limit for gzip: "
                             "unpack it first if it is a real table"
