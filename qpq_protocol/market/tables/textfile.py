@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -94,12 +95,12 @@ class TextFile:
 
     def _raw(self) -> Iterator[bytes]:
         with self._path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            stream = gzip.GzipFile(fileobj=_ShortReads(file)) if file.peek(2)[:2] == b"\x1f\x8b" else file
             size = 0
             try:
                 while piece := stream.read(PIECE_BYTES):
                     size += len(piece)
-                    if size > max(4 * PIECE_BYTES, MAX_EXPANSION * file.tell()):
+                    if size > 4 * PIECE_BYTES + MAX_EXPANSION * file.tell():
                         raise InputError(
                             f"{self._path} expands more than {MAX_EXPANSION} times, the limit for gzip: "
                             "unpack it first if it is a real table"
@@ -107,6 +108,19 @@ class TextFile:
                     yield piece
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
                 raise InputError(f"{self._path} is a damaged gzip file: {error}") from None
+
+
+class _ShortReads:
+    """From Python 3.12 on, gzip reads far ahead, so the file's position would overstate what it has unpacked."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def read(self, size: int, /) -> bytes:
+        return self._file.read(min(size, 1 << 13))
+
+    def seek(self, offset: int, /) -> int:
+        return self._file.seek(offset)
 
 
 def _filled_lines(piece: bytes) -> int:
