@@ -34,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="PATTERN",
-        help="only the cases whose name or rule matches, such as 'rounds/*' or R503; repeatable",
+        help="only the cases whose name or rule matches, such as 'proposal/*' or R503; repeatable",
     )
     add(
         "--expected-failures",
