@@ -10,11 +10,11 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, overload
+from typing import Any, TypeVar
 
 from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.extras import import_extra
-from qpq_protocol.workers import Computed
+from qpq_protocol.workers import OnDemand
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ class Cluster:
         return isinstance(error, CancelledError | OSError | self._distributed.KilledWorker)
 
 
-class ClusterShards(Sequence[T]):
+class ClusterShards(OnDemand[T]):
     """Dask recomputes a lost result only while all that it came from is still there, and what the peer
     sent in is not. So shards keep recipes of their own, and mend a lost bundle from the peer's disk."""
 
@@ -107,16 +107,8 @@ class ClusterShards(Sequence[T]):
             for values in self._fetch(range(first, min(first + _WINDOW, len(self._futures)))):
                 yield from values
 
-    @overload
-    def __getitem__(self, index: int) -> T: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[T]: ...
-
-    def __getitem__(self, index: int | slice) -> T | Sequence[T]:
-        if isinstance(index, slice):
-            return Computed(self.__getitem__, range(self._count)[index])
-        bundle, at = divmod(range(self._count)[index], len(bundles(self._count)[0]))
+    def _value(self, index: int) -> T:
+        bundle, at = divmod(index, len(bundles(self._count)[0]))
         return self._fetch(range(bundle, bundle + 1))[0][at]
 
     def map(

@@ -2,6 +2,7 @@
 
 import os
 import time
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, Protocol, Self, TypeVar, overload
@@ -126,7 +127,24 @@ class _LocalShards(Generic[T_co]):
         return lambda index: function(*(column[index] for column in columns), **constants)
 
 
-class Computed(Sequence[T]):
+class OnDemand(Sequence[T]):
+    """A sequence whose values are made only when they are asked for. So are those of its slices."""
+
+    @abstractmethod
+    def _value(self, index: int) -> T: ...
+
+    @overload
+    def __getitem__(self, index: int) -> T: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[T]: ...
+
+    def __getitem__(self, index: int | slice) -> T | Sequence[T]:
+        chosen = range(len(self))[index]
+        return Computed(self._value, chosen) if isinstance(chosen, range) else self._value(chosen)
+
+
+class Computed(OnDemand[T]):
     """`function(key)` for each key, computed anew whenever it is asked for."""
 
     def __init__(self, function: Callable[[Any], T], keys: Sequence[Any]) -> None:
@@ -138,13 +156,5 @@ class Computed(Sequence[T]):
     def __iter__(self) -> Iterator[T]:
         return map(self._function, self._keys)
 
-    @overload
-    def __getitem__(self, index: int) -> T: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[T]: ...
-
-    def __getitem__(self, index: int | slice) -> T | Sequence[T]:
-        if isinstance(index, slice):
-            return Computed(self._function, self._keys[index])
+    def _value(self, index: int) -> T:
         return self._function(self._keys[index])

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from qpq_protocol.bargaining.caches import Caches, Contents
+from qpq_protocol.bargaining.caches import Caches, Contents, network_margins
 from qpq_protocol.bargaining.caching_solver import CachingSolver
 from qpq_protocol.bargaining.local import FastSolver, LocalSolver
 from qpq_protocol.bargaining.problem import Problem
@@ -33,18 +33,22 @@ class Position:
         solver: SolverFactory | None = None,
     ) -> None:
         self._factory = solver or FastSolver
-        at = {"sizes": catalogue.sizes, "price": terms.price, "discount": terms.reference_discount}
         self.network: Network | None = None
         self.caches: Caches | None = None
         """Only for a CDN that may change what its caches hold."""
         if isinstance(party, Cdn):
             network = self.network = party.network(catalogue)
-            margins = blocks.map(network.margins, **at)
+            margins = network_margins(blocks, network, catalogue.sizes, terms)
             if direct:
                 self.caches = Caches(blocks, network, catalogue, direct, party.placement)
                 self._factory = partial(CachingSolver, caches=self.caches)
         else:
-            margins = workers.hold(party.blocks).view(ProviderBlock.margins, **at)
+            margins = workers.hold(party.blocks).view(
+                ProviderBlock.margins,
+                sizes=catalogue.sizes,
+                price=terms.price,
+                discount=terms.reference_discount,
+            )
         self.problem = Problem(role_of(party), terms, blocks, margins, catalogue.sizes, catalogue=catalogue)
 
     @cached_property
