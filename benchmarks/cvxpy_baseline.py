@@ -9,7 +9,7 @@ import cvxpy
 import numpy as np
 
 from qpq_protocol import Cdn, ContentProvider
-from qpq_protocol.bargaining.reference import Candidates, run_solver
+from qpq_protocol.bargaining.central.reference import Candidates, run_solver
 
 
 def main(folder: str, form: str, solver: str) -> None:

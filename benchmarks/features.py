@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from qpq_protocol.bargaining.corners import best_policy
+from qpq_protocol.central_solve import solve
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Margins
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.solving import solve
 
 TARGETS = {"floors_ratio": 5.0, "range_ratio": 5.0, "caching_seconds": 5.0}
 """The most that each figure may be, at 100 users and 6,000 items."""

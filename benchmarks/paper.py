@@ -12,12 +12,12 @@ from pathlib import Path
 from benchmarks.features import TARGETS, measure_features
 from benchmarks.harness import Row, median_seconds, new_stage, serve_config, two_processes
 from qpq_protocol import Cdn, ContentProvider, Outcome, solve
-from qpq_protocol.analysis.scenarios import movielens
 from qpq_protocol.audit.log import check_log
+from qpq_protocol.compute.workers import Threads
+from qpq_protocol.experiments.scenarios import movielens
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1.blocks_pb2 import PolicyBlock
-from qpq_protocol.workers import Threads
 from tests.peers import TERMS, Process
 from tests.relay import Relay
 

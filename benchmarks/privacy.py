@@ -14,15 +14,15 @@ from pathlib import Path
 import numpy as np
 
 from qpq_protocol import Cdn, ContentProvider, Identity, Peer, Protection, Terms, solve
-from qpq_protocol.analysis.leakage import leakage
-from qpq_protocol.analysis.leakage.measure import measure
-from qpq_protocol.analysis.leakage.rehearsal import rehearse
-from qpq_protocol.analysis.scenarios import Completion, movielens, synthetic
-from qpq_protocol.extras import import_extra
+from qpq_protocol._util.extras import import_extra
+from qpq_protocol.compute.workers import Threads
+from qpq_protocol.experiments.scenarios import Completion, movielens, synthetic
+from qpq_protocol.leak_analysis import leakage
+from qpq_protocol.leak_analysis.measure import measure
+from qpq_protocol.leak_analysis.rehearsal import rehearse
 from qpq_protocol.market.model import Role
-from qpq_protocol.workers import Threads
 
-Market = tuple[ContentProvider, Cdn]
+PublicMarket = tuple[ContentProvider, Cdn]
 Row = dict[str, float]
 
 TERMS = Terms(0.11, 0.3)
@@ -53,7 +53,7 @@ def measure_privacy(ratings: str | Path | None = None) -> tuple[Row, list[Row]]:
     return figures, rows
 
 
-def trade_off(market: Market, scale: float, draws: int = 20) -> Row:
+def trade_off(market: PublicMarket, scale: float, draws: int = 20) -> Row:
     """Means over draws of the noise, with both sides protected. A draw without a deal keeps nothing."""
     exact, found = solve(*market, TERMS).money, []
     for draw in range(draws if scale else 1):
@@ -86,7 +86,7 @@ def trade_off(market: Market, scale: float, draws: int = 20) -> Row:
     return {"scale": scale} | {name: statistics.fmean(row[name] for row in found) for name in found[0]}
 
 
-def plain_exposure(market: Market) -> Row:
+def plain_exposure(market: PublicMarket) -> Row:
     cp, cdn = (leakage(own, against=other, terms=TERMS) for own, other in (market, market[::-1]))
     pairs = cdn.cached["pairs"]
     return {
@@ -103,7 +103,7 @@ def plain_exposure(market: Market) -> Row:
     }
 
 
-def pooled(market: Market) -> Row:
+def pooled(market: PublicMarket) -> Row:
     """The error in revenue differences after many nights, and what it would be if each night had a new key."""
     provider, cdn = market
     report = leakage(provider, against=cdn, terms=TERMS, protection=_protection(SCALE, 0), nights=NIGHTS)
@@ -124,7 +124,7 @@ def pooled(market: Market) -> Row:
     }
 
 
-def timing(market: Market, runs: int = 15) -> Row:
+def timing(market: PublicMarket, runs: int = 15) -> Row:
     """Median seconds over loopback TLS, from tables in memory to the signed outcome, the noise included."""
     identities = [Identity.generate(name) for name in ("cp", "cdn")]
     seconds: tuple[list[float], list[float]] = [], []

@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from qpq_protocol.analysis.scenarios import movielens, synthetic
-from qpq_protocol.bargaining import warm
-from qpq_protocol.bargaining.consensus import Consensus
-from qpq_protocol.bargaining.dcr import bargain
+from qpq_protocol.bargaining.distributed import warm_start
+from qpq_protocol.bargaining.distributed.consensus import Consensus
+from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.simulation import bargain
 from qpq_protocol.bargaining.joint import JointMarket
-from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.compute.workers import Threads
+from qpq_protocol.experiments.scenarios import movielens, synthetic
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.workers import Threads
 
 PRICE = 0.11
 PAPER_PENALTY = 0.003
@@ -49,7 +49,7 @@ class Run:
         """The smaller of the two gains at the optimum, as a share of its ideal. None if a side has no ideal."""
         if not (self.cp.ideal and self.cdn.ideal):
             return None
-        best, _ = self._market.settle()
+        best, _ = self._market.solve()
         return min(best.cp_gain / self.cp.ideal, best.cdn_gain / self.cdn.ideal)
 
     def rounds(
@@ -57,12 +57,12 @@ class Run:
     ) -> int:
         terms = replace(self.terms, fixed_penalty=penalty, max_rounds=MOST_ROUNDS)
         catalogue, ids = self.provider.catalogue, [block.user_ids for block in self.provider.blocks]
-        start = self.workers.hold(warm.load(load, catalogue, self.blocks, ids)) if load else None
+        start = self.workers.hold(warm_start.load(load, catalogue, self.blocks, ids)) if load else None
         consensus = Consensus(self.blocks, self.sizes, terms, start)
         rounds = bargain(FastSolver(self.cp), FastSolver(self.cdn), consensus, terms).rounds
         if save:
             with save.open("wb") as stream:
-                warm.save(stream, consensus, catalogue, ids)
+                warm_start.save(stream, consensus, catalogue, ids)
         return rounds
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from benchmarks.harness import Row, resident_megabytes, two_processes
-from qpq_protocol.analysis.scenarios import synthetic
+from qpq_protocol.experiments.scenarios import synthetic
 from tests.partitioning import local_cluster, partition
 
 

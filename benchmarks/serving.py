@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.harness import Row, median_seconds, new_stage, resident_megabytes, serve_config
 from qpq_protocol import Identity, Outcome
-from qpq_protocol.analysis.scenarios import synthetic
+from qpq_protocol.experiments.scenarios import synthetic
 from tests.peers import Process, together
 
 _PARTNERS, _NEGOTIATIONS, _USERS = 32, 500, 1000

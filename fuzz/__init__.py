@@ -3,7 +3,7 @@
 import atheris
 
 # Numba cannot compile instrumented code, so the modules with kernels come first, as they are.
-import qpq_protocol.bargaining.position
+import qpq_protocol.bargaining.party_model
 import qpq_protocol.protocol.packing
 
 with atheris.instrument_imports(include=["qpq_protocol"]):

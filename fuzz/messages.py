@@ -12,6 +12,7 @@ from pathlib import Path
 from fuzz.samples import negotiations, run
 from qpq_protocol.audit.log import check_log
 from qpq_protocol.audit.views import view
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, signed_bytes
 from qpq_protocol.protocol.frames import decode_frame, message_frames
 from qpq_protocol.protocol.manifest import describe_block
@@ -21,7 +22,6 @@ from qpq_protocol.protocol.states import State
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1.messages_pb2 import Message
 from qpq_protocol.v1.service_pb2 import Envelope
-from qpq_protocol.workers import Threads
 from tests.peers import Stage
 
 FRAME, PAYLOAD, FIRST_BLOCK = range(3)

@@ -18,24 +18,25 @@ from qpq_protocol.errors import (
 )
 
 if TYPE_CHECKING:
-    from qpq_protocol.analysis.comparisons import compare
-    from qpq_protocol.analysis.leakage import leakage
-    from qpq_protocol.analysis.settlement import settle
-    from qpq_protocol.analysis.sweeps import sweep
     from qpq_protocol.audit.verify import verify
+    from qpq_protocol.central_solve import solve
+    from qpq_protocol.experiments.comparisons import compare
+    from qpq_protocol.experiments.sweeps import sweep
+    from qpq_protocol.leak_analysis import leakage
     from qpq_protocol.limits import Limits
     from qpq_protocol.market.cdn import Cdn
+    from qpq_protocol.market.noise.protection import Protection
     from qpq_protocol.market.policy import Policy
-    from qpq_protocol.market.protection import Protection
     from qpq_protocol.market.provider import ContentProvider
     from qpq_protocol.market.terms import Terms
+    from qpq_protocol.node.host import Served
     from qpq_protocol.node.listener import Listener
     from qpq_protocol.outcome import Outcome, Progress
     from qpq_protocol.peer import Mediator, Peer
     from qpq_protocol.pki.identity import Identity
     from qpq_protocol.pki.trust import Trust
-    from qpq_protocol.server import Served, Server
-    from qpq_protocol.solving import solve
+    from qpq_protocol.server import Server
+    from qpq_protocol.settlement import settle
 
 __all__ = [
     "AbortedError",
@@ -83,16 +84,16 @@ _HOMES = {
     "Peer": "peer",
     "Policy": "market.policy",
     "Progress": "outcome",
-    "Protection": "market.protection",
-    "Served": "server",
+    "Protection": "market.noise.protection",
+    "Served": "node.host",
     "Server": "server",
     "Terms": "market.terms",
     "Trust": "pki.trust",
-    "compare": "analysis.comparisons",
-    "leakage": "analysis.leakage",
-    "settle": "analysis.settlement",
-    "solve": "solving",
-    "sweep": "analysis.sweeps",
+    "compare": "experiments.comparisons",
+    "leakage": "leak_analysis",
+    "settle": "settlement",
+    "solve": "central_solve",
+    "sweep": "experiments.sweeps",
     "verify": "audit.verify",
 }
 

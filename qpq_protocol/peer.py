@@ -8,20 +8,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from qpq_protocol.bargaining import warm
-from qpq_protocol.bargaining.consensus import Start
-from qpq_protocol.bargaining.position import SolverFactory, role_of
-from qpq_protocol.cluster import Cluster
+from qpq_protocol._util.files import StrPath
+from qpq_protocol._util.folder import WARM_START
+from qpq_protocol.bargaining.distributed import warm_start as warm
+from qpq_protocol.bargaining.distributed.consensus import Start
+from qpq_protocol.bargaining.party_model import SolverFactory, role_of
+from qpq_protocol.compute.cluster import Cluster
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import StrPath
-from qpq_protocol.folder import WARM_START
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role, counterparty
-from qpq_protocol.market.protection import Protection
+from qpq_protocol.market.noise.protection import Protection
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.node.awaiting import in_thread
+from qpq_protocol.node.host import Host, Served
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.listener import Listener
 from qpq_protocol.node.parties import MediatorNode, PartyNode
@@ -30,7 +31,7 @@ from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import TrustLike, as_trust
 from qpq_protocol.protocol.party import Disclosure, Mandate
-from qpq_protocol.server import Served, Server
+from qpq_protocol.server import Server
 from qpq_protocol.transport.dialer import Dialer
 
 _HOSTS = {None: None, "cp": Role.CP, "cdn": Role.CDN, "third-party": Role.MEDIATOR}
@@ -162,6 +163,10 @@ class Peer:
     def serve(self, address: str, *, on_end: Callable[[Served], object] | None = None) -> Server:
         """Open HOST:PORT for any number of negotiations, each in a new folder under `out`."""
         return Server(address, {"partner": self}, limits=self._node.limits, on_end=on_end)
+
+    def as_host(self) -> Host:
+        """This peer as a `Server` uses it. Programs have no need to call this."""
+        return Host(self._node)
 
 
 class Mediator:

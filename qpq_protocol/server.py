@@ -5,48 +5,38 @@ import logging
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.folder import is_unfinished
 from qpq_protocol.limits import Limits
-from qpq_protocol.node.link import Link
-from qpq_protocol.node.parties import PartyNode
-from qpq_protocol.outcome import Outcome
+from qpq_protocol.node.host import Host, Served
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
-from qpq_protocol.pki.trust import Trust
 from qpq_protocol.protocol.frames import opening_sync
-from qpq_protocol.text import quoted
 from qpq_protocol.transport.endpoint import Busy, Denied, Endpoint, Inbox
 from qpq_protocol.transport.stream import Stream
 
-if TYPE_CHECKING:
-    from qpq_protocol.peer import Peer
-
 _log = logging.getLogger(__name__)
-
-Partners = Mapping[str, "Peer"]
 
 _RELOAD_SECONDS = 1.0
 
 
-@dataclass(frozen=True)
-class Served:
-    """How one negotiation ended: with an outcome, or with an error."""
+class Hostable(Protocol):
+    """What a server can negotiate for. In practice, a `Peer`."""
 
-    partner: str
-    folder: Path
-    outcome: Outcome | None
-    error: Exception | None
+    def as_host(self) -> Host: ...
+
+
+Partners = Mapping[str, Hostable]
 
 
 @dataclass
 class _Running:
+    """A negotiation under way."""
+
     inbox: Inbox = field(default_factory=Inbox)
     cancel: threading.Event = field(default_factory=threading.Event)
 
@@ -109,8 +99,8 @@ class Server:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _load(self) -> dict[str, PartyNode]:
-        return {name: peer._node for name, peer in self._source().items()}
+    def _load(self) -> dict[str, Host]:
+        return {name: peer.as_host() for name, peer in self._source().items()}
 
     def _keep_reloading(self) -> None:
         while not self._draining.wait(_RELOAD_SECONDS):
@@ -135,8 +125,8 @@ class Server:
 
     def _recognise(self, caller: Chain) -> str:
         problem = CertificateError(f"the certificate {caller} is no partner's")
-        for name, node in self._partners.items():
-            if (trust := _trust(node)).expects(caller):
+        for name, host in self._partners.items():
+            if (trust := host.trust).expects(caller):
                 try:
                     trust.check(caller)
                     return name
@@ -166,12 +156,12 @@ class Server:
                 ).start()
             self._running[key].inbox.deliver(stream, ticket)
 
-    def _negotiate(self, name: str, tag: str, node: PartyNode) -> None:
+    def _negotiate(self, name: str, tag: str, host: Host) -> None:
         with self._changed:
             running = self._running[name, tag]
         try:
             self._reload()
-            served = _run(name, tag, self._partners.get(name, node), running)
+            served = self._partners.get(name, host).answer(name, tag, running.inbox, running.cancel)
             if served.error:
                 code = getattr(served.error, "code", "") or type(served.error).__name__
                 _log.warning("the negotiation with %s failed: %s", quoted(name), code)
@@ -186,44 +176,23 @@ class Server:
                 self._changed.notify_all()
 
 
-def _run(name: str, tag: str, node: PartyNode, running: _Running) -> Served:
-    """A caller repeats its ticket when it resumes, and the ticket's digest names the folder."""
-    unfinished = [folder for folder in node.out.glob(f"*-{tag}") if is_unfinished(folder)]
-    folder = unfinished[0] if unfinished else node.out / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{tag}"
-    link = Link(node.caller, running.inbox)
-    try:
-        outcome = node.run(
-            folder, [link], first_wait=node.limits.timeout, progress=None, cancel=running.cancel
-        )
-    except Exception as error:
-        if unfinished and isinstance(error, InputError) and not link.stream and not link.met:
-            # The data has changed since. With the folder out of the way, the caller learns to start afresh.
-            folder = folder.rename(folder.with_name(f"{folder.name}-abandoned"))
-        return Served(name, folder, None, error)
-    return Served(name, folder, outcome, None)
-
-
-def _trust(node: PartyNode) -> Trust:
-    return node.trust[node.caller]
-
-
-def _credentials(partners: Mapping[str, PartyNode]) -> tuple[Identity, bytes]:
+def _credentials(partners: Mapping[str, Host]) -> tuple[Identity, bytes]:
     """The server's identity, and every root that TLS must know."""
     if not partners:
         raise InputError("a server needs at least one partner")
     identity = next(iter(partners.values())).identity
     identity.check(listening=True)
     owners: dict[object, str] = {}
-    for name, node in partners.items():
-        if node.identity.fingerprint != identity.fingerprint:
+    for name, host in partners.items():
+        if host.identity.fingerprint != identity.fingerprint:
             raise InputError(
                 f"the partner {quoted(name)} is served with another identity, and a port has only one"
             )
-        for mark in (*(pin.sha256 for pin in _trust(node).pins), *_trust(node).names):
+        for mark in (*(pin.sha256 for pin in host.trust.pins), *host.trust.names):
             if owners.setdefault(mark, name) != name:
                 raise InputError(
                     f"the partners {quoted(owners[mark])} and {quoted(name)} trust the same certificate"
                 )
     # The server's own certificate is a root too, so that its operator can make health checks with it.
-    roots = [_trust(node).roots for node in partners.values()]
+    roots = [host.trust.roots for host in partners.values()]
     return identity, b"".join(dict.fromkeys([*roots, identity.chain.leaf.public_bytes(Encoding.PEM)]))

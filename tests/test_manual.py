@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import qpq_protocol
-from qpq_protocol.analysis.scenarios import synthetic
 from qpq_protocol.cli.main import COMMANDS
+from qpq_protocol.experiments.scenarios import synthetic
 from tests.peers import Stage, free_address
 
 ROOT = Path(__file__).parent.parent

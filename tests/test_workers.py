@@ -3,8 +3,9 @@ import time
 
 import pytest
 
-from qpq_protocol import Terms, workers
-from qpq_protocol.workers import Threads
+from qpq_protocol import Terms
+from qpq_protocol.compute import workers
+from qpq_protocol.compute.workers import Threads
 from tests.markets import random_market
 from tests.peers import Stage
 

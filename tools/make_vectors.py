@@ -12,10 +12,10 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from qpq_protocol.audit.views import view
-from qpq_protocol.conformance.case import Setup
-from qpq_protocol.conformance.cast import Cast
+from qpq_protocol.conformance.honest_nodes import HonestNodes
 from qpq_protocol.conformance.identities import blank_certificate, new_identity
-from qpq_protocol.conformance.market import DISCOUNT, NO_DEAL_DISCOUNTS, PRICE, Market
+from qpq_protocol.conformance.market import DISCOUNT, NO_DEAL_DISCOUNTS, PRICE, SampleMarket
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import UNIT, Allocation, Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.pki.chain import Chain
@@ -42,13 +42,13 @@ def identity(name: str, curve: ec.EllipticCurve | None = None) -> Identity:
     return Identity(Chain([certificate]), key)
 
 
-def negotiate(market: Market, setup: Setup) -> Cast:
+def negotiate(market: SampleMarket, setup: Setup) -> HonestNodes:
     identities = {role: identity(str(role)) for role in (setup.role, *setup.others)}
-    return Cast(market, setup, identities, SEED.encode(), lambda: NOW).rehearse()
+    return HonestNodes(market, setup, identities, SEED.encode(), lambda: NOW).rehearse()
 
 
-def envelopes(cast: Cast) -> dict[str, Any]:
-    payload, cases = cast.transcript.entries[3].envelope.payload, []
+def envelopes(nodes: HonestNodes) -> dict[str, Any]:
+    payload, cases = nodes.transcript.entries[3].envelope.payload, []
     for signer in (identity("p256"), identity("p384", ec.SECP384R1()), new_identity("rsa", "rsa")):
         signature = signer.sign(envelope.signed_bytes(envelope.MESSAGE_TYPE, payload))
         for what, kind, body in (
@@ -96,13 +96,13 @@ def sparse(policy: Allocation) -> dict[str, Any]:
     return {"positions": policy.positions, "units": np.rint(policy.probabilities * UNIT).astype(int)}
 
 
-def rulings(market: Market, name: str, setup: Setup) -> dict[str, Any]:
+def rulings(market: SampleMarket, name: str, setup: Setup) -> dict[str, Any]:
     played = negotiate(market, setup)
-    cast, rounds, start = played.another(), [], None
+    nodes, rounds, start = played.another(), [], None
     for entry, blocks in zip(played.transcript.entries, played.blocks, strict=True):
-        cast.accept(entry.envelope, blocks)
+        nodes.accept(entry.envelope, blocks)
         if entry.body == "market" and setup.warm:
-            starts = map(decode_start, blocks[-len(cast.bulk.blocks) :], cast.bulk.blocks)
+            starts = map(decode_start, blocks[-len(nodes.bulk.blocks) :], nodes.bulk.blocks)
             start = [{**vars(s), "policy": sparse(s.policy), "duals": vars(s.duals)} for s in starts]
         elif entry.body == "ruling":
             offers = {
@@ -111,25 +111,25 @@ def rulings(market: Market, name: str, setup: Setup) -> dict[str, Any]:
                     "rebate": offer.rebate,
                     **vars(offer.report),
                 }
-                for role, offer in cast.bulk.offers.items()
+                for role, offer in nodes.bulk.offers.items()
             }
             rounds.append(
-                {**offers, "discount": cast.rounds[-1].discount, "ruling": view(entry.message.ruling)}
+                {**offers, "discount": nodes.rounds[-1].discount, "ruling": view(entry.message.ruling)}
             )
     return {
         "name": name,
-        "terms": view(cast.negotiation.joint.to_wire()),
-        "sizes": cast.bulk.catalogue.sizes,
-        "blocks": [vars(block) for block in cast.bulk.blocks],
+        "terms": view(nodes.negotiation.joint.to_wire()),
+        "sizes": nodes.bulk.catalogue.sizes,
+        "blocks": [vars(block) for block in nodes.bulk.blocks],
         "start": start,
         "rounds": rounds,
     }
 
 
-def transcript(cast: Cast) -> dict[str, Any]:
-    steps = zip(cast.transcript.entries, cast.blocks, cast.transcript.hashes[1:], strict=True)
+def transcript(nodes: HonestNodes) -> dict[str, Any]:
+    steps = zip(nodes.transcript.entries, nodes.blocks, nodes.transcript.hashes[1:], strict=True)
     return {
-        "signers": [{"name": who.name, "certificate": who.chain.der[0]} for who in cast.identities.values()],
+        "signers": [{"name": who.name, "certificate": who.chain.der[0]} for who in nodes.identities.values()],
         "messages": [
             {
                 "view": view(e.message),
@@ -157,7 +157,7 @@ def render(value: Any, indent: str = "") -> str:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        market = Market(Path(folder))
+        market = SampleMarket(Path(folder))
     whole = negotiate(market, replace(RUNS["fixed discount"], mediator=Role.MEDIATOR))
     files = {
         "envelopes": envelopes(whole),

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
+from qpq_protocol._util.files import read_small
 from qpq_protocol.audit import records
 from qpq_protocol.audit.views import view
 from qpq_protocol.errors import VerificationError
-from qpq_protocol.files import read_small
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import REASONS, Gains, Outcome

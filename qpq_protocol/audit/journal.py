@@ -13,12 +13,19 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from qpq_protocol._util.files import (
+    file_digest,
+    make_folder,
+    refuse_existing,
+    sync_folder,
+    write_all,
+    write_new,
+)
+from qpq_protocol._util.folder import AGREEMENT, BLOCKS, LOG, SEALED, SEED, is_unfinished, refuse_finished
 from qpq_protocol.audit import records
-from qpq_protocol.audit.spool import Spool
+from qpq_protocol.audit.block_store import BlockStore
 from qpq_protocol.audit.views import view
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.files import file_digest, make_folder, refuse_existing, sync_folder, write_all, write_new
-from qpq_protocol.folder import AGREEMENT, BLOCKS, LOG, SEALED, SEED, is_unfinished, refuse_finished
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.rules import Violation
@@ -49,7 +56,7 @@ class Journal:
         try:
             self._load()
             self._seed = self._read_seed()
-            self.spool = Spool(folder / BLOCKS, writable=True)
+            self.block_store = BlockStore(folder / BLOCKS, writable=True)
         except BaseException:
             self._log.close()
             raise
@@ -69,7 +76,7 @@ class Journal:
         """Put the records so far on disk. Nothing is sent, or said to be held, until this has returned."""
         lines, self._pending = self._pending, []
         if lines:
-            self.spool.sync()  # A record must never reach the disk ahead of its blocks.
+            self.block_store.sync()  # A record must never reach the disk ahead of its blocks.
         for line in lines:
             write_all(self._log, line)
         if self._unsynced:
@@ -105,7 +112,7 @@ class Journal:
         """Unless `finished`, everything stays in place for the same command to go on from."""
         with suppress(OSError):  # What is lost here was never acted on, and the other side sends it again.
             self.commit()
-        self.spool.close()
+        self.block_store.close()
         try:
             if finished or not self._count:
                 (self.folder / SEED).unlink()

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
+from qpq_protocol._util.text import quoted
 from qpq_protocol.audit import records
 from qpq_protocol.audit.agreement import check_signer
+from qpq_protocol.audit.block_store import BlockStore
 from qpq_protocol.audit.journal import SIGNED
 from qpq_protocol.audit.records import Malformed, Record
-from qpq_protocol.audit.spool import Spool
 from qpq_protocol.audit.views import view
+from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.chain import CertificateError, Chain
@@ -21,8 +23,6 @@ from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.protocol.states import State
 from qpq_protocol.protocol.transcript import Entry
-from qpq_protocol.text import quoted
-from qpq_protocol.workers import Workers
 
 Observer = Callable[[Negotiation, Entry, Sequence[bytes]], None]
 """Sees each message and its blocks just before the referee accepts them. It may raise `VerificationError`."""
@@ -49,10 +49,10 @@ def check_log(
     Without `trust`, the signatures are checked but not who made them.
     """
     with ExitStack() as stack:
-        spool = Spool(transcript[0], writable=False) if transcript else None
-        if spool:
-            stack.callback(spool.close)
-        reader = _Reader(trust, spool, transcript[1] if transcript else None, observer)
+        block_store = BlockStore(transcript[0], writable=False) if transcript else None
+        if block_store:
+            stack.callback(block_store.close)
+        reader = _Reader(trust, block_store, transcript[1] if transcript else None, observer)
         number = 0
         for record in records.read_records(stack.enter_context(path.open("rb")), str(path)):
             number = record.number
@@ -73,9 +73,13 @@ def check_log(
 
 class _Reader:
     def __init__(
-        self, trust: Trust | None, spool: Spool | None, workers: Workers | None, observer: Observer | None
+        self,
+        trust: Trust | None,
+        block_store: BlockStore | None,
+        workers: Workers | None,
+        observer: Observer | None,
     ) -> None:
-        self._trust, self._spool, self._observer = trust, spool, observer
+        self._trust, self._block_store, self._observer = trust, block_store, observer
         self.negotiation = Negotiation(self._admit, workers)
         self.ending: str | None = None
         self.files: dict[str, str] = {}
@@ -125,8 +129,8 @@ class _Reader:
             raise Malformed("its readable view differs from the signed bytes")
         negotiation.check(entry)
         blocks: Sequence[bytes] = ()
-        if self._spool and entry.blocks_reach(self.owner):
-            blocks = self._spool.claim(listed.size for listed in entry.message.blocks)
+        if self._block_store and entry.blocks_reach(self.owner):
+            blocks = self._block_store.claim(listed.size for listed in entry.message.blocks)
             for listed, content in zip(entry.message.blocks, blocks, strict=True):
                 check_block(listed, content)
         if self._observer:

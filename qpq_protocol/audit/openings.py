@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qpq_protocol._util.folder import GAIN_OPENING, INPUTS_OPENING
 from qpq_protocol.audit.result import load_private
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.folder import GAIN_OPENING, INPUTS_OPENING
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.envelope import gain_commitment
 from qpq_protocol.protocol.rules import NAMES

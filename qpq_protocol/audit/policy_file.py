@@ -9,12 +9,12 @@ import numpy as np
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import UNIT
-from qpq_protocol.market.tables.batch import Bound
-from qpq_protocol.market.tables.problems import Problems
-from qpq_protocol.market.tables.reader import Rows, convert
-from qpq_protocol.market.tables.schema import POLICY
-from qpq_protocol.market.tables.sources import read_file
+from qpq_protocol.market.schema import POLICY
 from qpq_protocol.protocol.policy_digest import Entries, PolicyHash
+from qpq_protocol.tables.batch import Bound
+from qpq_protocol.tables.problems import Problems
+from qpq_protocol.tables.reader import TableRows, convert
+from qpq_protocol.tables.sources import read_file
 
 # Only one batch is held, so no number of rows is too many.
 _NO_BOUND = Bound(Limits(max_candidates=sys.maxsize), POLICY.limit)
@@ -38,7 +38,7 @@ def check_policy_file(path: Path, signed: bytes) -> None:
         raise wrong
 
 
-def _batches(path: Path) -> Iterator[Rows]:
+def _batches(path: Path) -> Iterator[TableRows]:
     problems = Problems()
     try:
         for batch in read_file(path, POLICY, _NO_BOUND, problems):

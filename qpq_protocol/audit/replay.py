@@ -10,29 +10,29 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
+from qpq_protocol._util.release import RELEASE
+from qpq_protocol._util.text import quoted
 from qpq_protocol.audit.openings import Opening
-from qpq_protocol.bargaining.position import SolverFactory, role_of
+from qpq_protocol.bargaining.party_model import SolverFactory, role_of
+from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.digest import inputs_digest
 from qpq_protocol.market.model import Role
-from qpq_protocol.market.noise_key import read_key
-from qpq_protocol.market.protection import Protection
+from qpq_protocol.market.noise.key_file import read_key
+from qpq_protocol.market.noise.protection import Protection
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.pki.identity import Identity
+from qpq_protocol.protocol.author import Draft
 from qpq_protocol.protocol.envelope import inputs_commitment, parse
 from qpq_protocol.protocol.manifest import describe_block
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.party import Disclosure, Mandate, Party
 from qpq_protocol.protocol.rules import NAMES, Rule
-from qpq_protocol.protocol.speaker import Draft
 from qpq_protocol.protocol.transcript import Entry
-from qpq_protocol.release import RELEASE
-from qpq_protocol.text import quoted
 from qpq_protocol.v1 import blocks_pb2
 from qpq_protocol.v1 import messages_pb2 as pb
-from qpq_protocol.workers import Workers
 
 
 class Replayed(NamedTuple):
@@ -59,7 +59,7 @@ def opens(opening: Opening, shown: ContentProvider | Cdn, statement: pb.Statemen
 
 
 @dataclass(frozen=True, repr=False)
-class Evidence:
+class AuditInputs:
     """All that a party hands to an auditor."""
 
     inputs: ContentProvider | Cdn
@@ -72,7 +72,7 @@ class Evidence:
 class Replay:
     """An observer for `check_log`, over a negotiation that has been verified to end in `statement`."""
 
-    def __init__(self, evidence: Evidence, statement: pb.Statement, workers: Workers) -> None:
+    def __init__(self, evidence: AuditInputs, statement: pb.Statement, workers: Workers) -> None:
         opening, self._role = evidence.opening, role_of(evidence.inputs)
         self._name, self._statement, self._workers = NAMES[self._role], statement, workers
         self._signatory: pb.Signatory = getattr(statement, self._role)
@@ -89,7 +89,7 @@ class Replay:
                 + (", or not its delta, epsilon and noise key" if self._signatory.noisy else "")
             )
 
-    def _refuse_incomplete(self, evidence: Evidence) -> None:
+    def _refuse_incomplete(self, evidence: AuditInputs) -> None:
         name, gain = self._name, evidence.gain_opening
         if evidence.opening.role is not self._role:
             raise InputError(f"{evidence.opening.path} is not {name}'s opening, but the tables are {name}'s")

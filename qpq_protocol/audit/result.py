@@ -5,10 +5,10 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from qpq_protocol._util.files import read_small, write_new
+from qpq_protocol._util.folder import POLICY_CSV, RESULT
 from qpq_protocol.audit import records
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import read_small, write_new
-from qpq_protocol.folder import POLICY_CSV, RESULT
 from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import Gains, Outcome
 

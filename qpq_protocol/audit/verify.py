@@ -4,25 +4,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qpq_protocol._util.files import StrPath, file_digest
+from qpq_protocol._util.folder import AGREEMENT, BLOCKS, GAIN_OPENING, INPUTS_OPENING, LOG, POLICY_CSV, SEALED
 from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.log import check_log
 from qpq_protocol.audit.openings import OpenedGain, Opening, open_gain
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.files import StrPath, file_digest
-from qpq_protocol.folder import AGREEMENT, BLOCKS, GAIN_OPENING, INPUTS_OPENING, LOG, POLICY_CSV, SEALED
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError
 from qpq_protocol.pki.trust import Trust, TrustLike, as_trust
 from qpq_protocol.protocol.rules import Violation
-from qpq_protocol.workers import Threads
 
 if TYPE_CHECKING:
-    from qpq_protocol.audit.replay import Evidence, Replayed
-    from qpq_protocol.bargaining.position import SolverFactory
+    from qpq_protocol.audit.replay import AuditInputs, Replayed
+    from qpq_protocol.bargaining.party_model import SolverFactory
     from qpq_protocol.market.cdn import Cdn
-    from qpq_protocol.market.protection import Protection
+    from qpq_protocol.market.noise.protection import Protection
     from qpq_protocol.market.provider import ContentProvider
 
 
@@ -71,7 +71,7 @@ def verify(
     gain = None if gain_opening is None else Opening.of_gain(Path(gain_opening))
     opened, replayed = open_gain(gain, agreement.statement) if gain else None, None
     if inputs is not None:
-        from qpq_protocol.audit.replay import Evidence  # Only now, since the solver is slow to import.
+        from qpq_protocol.audit.replay import AuditInputs  # Only now, since the solver is slow to import.
 
         log, _ = kept_transcript(Path(path))
         opening = Opening.of_inputs(Path(inputs_opening or log.with_name(INPUTS_OPENING)))
@@ -79,7 +79,7 @@ def verify(
         if not gain and beside.exists():
             gain = Opening.of_gain(beside)
             opened = open_gain(gain, agreement.statement)
-        replayed = _replay(log, Evidence(inputs, opening, gain, protection, solver), agreement)
+        replayed = _replay(log, AuditInputs(inputs, opening, gain, protection, solver), agreement)
     return Verified(
         outcome=agreement.outcome,
         terms=agreement.terms,
@@ -104,7 +104,7 @@ def kept_transcript(path: Path) -> tuple[Path, Path]:
     return log, blocks
 
 
-def _replay(log: Path, evidence: "Evidence", agreement: Agreement) -> "Replayed":
+def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replayed":
     from qpq_protocol.audit.replay import Replay
 
     with Threads() as workers:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from qpq_protocol.compiled import kernel
-from qpq_protocol.market.model import Allocation, Block, Floats, Indices, Margins
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.compute.compiled import kernel
+from qpq_protocol.market.model import Allocation, Block, Margins
 
 _NOTHING = np.empty(0)
 _LONG_LIST = 256

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qpq_protocol.bargaining.caches import Caches, Contents, network_margins, require_capacities
-from qpq_protocol.bargaining.caching import Goal, NashProduct, solve_caching
-from qpq_protocol.bargaining.central import Solution
+from qpq_protocol.bargaining.caching.placement import Caches, Contents, network_margins, require_capacities
+from qpq_protocol.bargaining.caching.search import Goal, NashProduct, solve_caching
+from qpq_protocol.bargaining.central.search import Solution
 from qpq_protocol.bargaining.problem import Problem
+from qpq_protocol.compute.workers import Shards, Workers
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Block, Margins, Role
 from qpq_protocol.market.network import Network
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.workers import Shards, Workers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +61,7 @@ class JointMarket:
     def network_with(self, contents: Contents) -> Network:
         return self.caches.network_with(contents) if self.caches and contents else self.network
 
-    def settle(self, goal: Goal | None = None) -> tuple[Solution, Contents]:
+    def solve(self, goal: Goal | None = None) -> tuple[Solution, Contents]:
         """The best policy for a goal, by default the Nash product, and with caching the placement for it."""
         goal = goal or NashProduct(self.blocks, self.cp, self.provider.catalogue.sizes, self.terms)
         if self.caches:

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from qpq_protocol.bargaining.caches import Contents
-from qpq_protocol.bargaining.consensus import Consensus
-from qpq_protocol.bargaining.position import Position
+from qpq_protocol.bargaining.caching.placement import Contents
+from qpq_protocol.bargaining.distributed.consensus import Consensus
+from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.bargaining.problem import Problem
+from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.outcome import Outcome
-from qpq_protocol.workers import Shards
 
 _DROWNED = "The noise drowned the deal: {}. A smaller delta or a larger epsilon adds less noise."
 _MAY_HAVE = _DROWNED.replace("drowned", "may have drowned")
@@ -16,8 +16,8 @@ _MAY_HAVE = _DROWNED.replace("drowned", "may have drowned")
 
 def with_noise_cost(
     outcome: Outcome,
-    true: Position,
-    noisy: Position,
+    true: PartyModel,
+    noisy: PartyModel,
     policy: Shards[Allocation],
     discount: float,
     placement: Contents | None,
@@ -53,7 +53,9 @@ def _regret(problem: Problem, policy: Shards[Allocation], discount: float, conse
     return (weight * more + best.payment - held.payment) / (consensus.growth * problem.power)
 
 
-def _why_no_deal(outcome: Outcome, true: Position, noisy: Position, gain: float, noisy_gain: float) -> str:
+def _why_no_deal(
+    outcome: Outcome, true: PartyModel, noisy: PartyModel, gain: float, noisy_gain: float
+) -> str:
     own, ideal = true.problem.role, true.problem.ideal
     if outcome.reason == f"{own}_declined":
         figures = f"the policy gains {noisy_gain:.4g} on the noisy copy, and {gain:.4g} on the true numbers"

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qpq_protocol._util.arrays import Flags, Floats, Indices
 from qpq_protocol.bargaining.corners import best_rows, floor_arrays
-from qpq_protocol.bargaining.ledger import Duals, no_duals
-from qpq_protocol.compiled import kernel
-from qpq_protocol.market.model import Allocation, Block, Catalogue, Flags, Floats, Indices, Margins, Role
+from qpq_protocol.bargaining.duals import Duals, no_duals
+from qpq_protocol.compute.compiled import kernel
+from qpq_protocol.compute.workers import Shards
+from qpq_protocol.market.model import Allocation, Block, Catalogue, Margins, Role
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.workers import Shards
 
 ROUNDING = 2.0**-44
 """A generous bound on the rounding in the sums here, as a share of the sizes of their terms."""

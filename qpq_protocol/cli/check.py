@@ -12,26 +12,26 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
-from qpq_protocol.analysis.checking.cdn import check_against, check_cdn, read_catalogue
-from qpq_protocol.analysis.checking.certificates import check_identity, check_trust
-from qpq_protocol.analysis.checking.findings import Findings
-from qpq_protocol.analysis.checking.provider import check_provider
-from qpq_protocol.analysis.checking.wire import Exposure, exposure
+from qpq_protocol._util.folder import is_unfinished, refuse_finished
+from qpq_protocol._util.text import counted
 from qpq_protocol.cli import credentials, flags, negotiate, party_flags, protection_flags, running
 from qpq_protocol.cli.output import Exit, print_json, say
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
-from qpq_protocol.folder import is_unfinished, refuse_finished
-from qpq_protocol.market import noise_key
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
-from qpq_protocol.market.protection import left_uncovered
+from qpq_protocol.market.noise import key_file
+from qpq_protocol.market.noise.protection import left_uncovered
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.node.parties import NOBODY_LISTENS
 from qpq_protocol.pki.trust import Trust
-from qpq_protocol.text import counted
+from qpq_protocol.preflight.cdn import check_against, check_cdn, read_catalogue
+from qpq_protocol.preflight.certificates import check_identity, check_trust
+from qpq_protocol.preflight.findings import Findings
+from qpq_protocol.preflight.provider import check_provider
+from qpq_protocol.preflight.wire import PrivacyStatement, exposure
 from qpq_protocol.transport.dialer import Dialer
-from qpq_protocol.workers import Threads
 
 _OPTIONAL_TABLES = {"cp": "items", "cdn": "caches"}
 _NO_TERMS = {"price": 1.0, "discount": 0.0}
@@ -168,7 +168,7 @@ def _check_protection(
             findings.warnings += left_uncovered(party) if party else ()
             key = protection.beside(args.identity).key
             if isinstance(key, Path) and key.exists():
-                noise_key.read_key(key)
+                key_file.read_key(key)
             elif isinstance(key, Path):
                 findings.facts["noise"] += f", from a key that negotiate will make in {key}"
 
@@ -201,7 +201,7 @@ def _keeping_warnings(findings: Findings) -> Iterator[None]:
         def emit(self, record: logging.LogRecord) -> None:
             findings.warnings.append(record.getMessage())
 
-    logger, keeper = logging.getLogger("qpq_protocol.market"), Keeper(logging.WARNING)
+    logger, keeper = logging.getLogger("qpq_protocol.tables"), Keeper(logging.WARNING)
     propagated, logger.propagate = logger.propagate, False
     logger.addHandler(keeper)
     try:
@@ -211,7 +211,7 @@ def _keeping_warnings(findings: Findings) -> Iterator[None]:
         logger.propagate = propagated
 
 
-def _describe(findings: Findings, wire: Exposure) -> Iterator[str]:
+def _describe(findings: Findings, wire: PrivacyStatement) -> Iterator[str]:
     width = max(map(len, findings.facts), default=0)
     sections = {
         "Read": [f"{name.capitalize():<{width}}  {fact}" for name, fact in findings.facts.items()],

@@ -2,11 +2,11 @@
 
 import argparse
 
-from qpq_protocol.analysis.comparisons import compare
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.measures import show_measures
 from qpq_protocol.cli.output import Exit, print_json
 from qpq_protocol.cli.solve import add_market, load_market
+from qpq_protocol.experiments.comparisons import compare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from qpq_protocol._util.files import read_text
+from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import read_text
-from qpq_protocol.text import quoted
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -10,12 +10,12 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from qpq_protocol._util.files import make_folder, refuse_existing, write_new
 from qpq_protocol.cli.output import Exit, say
 from qpq_protocol.conformance import report
-from qpq_protocol.conformance.bench import Bench
+from qpq_protocol.conformance.launcher import CaseLauncher
 from qpq_protocol.conformance.runner import Runner, read_expected_failures, select
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import make_folder, refuse_existing, write_new
 from qpq_protocol.market.model import Role
 
 
@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> Exit:
             stack.enter_context(tempfile.TemporaryDirectory(prefix="qpq-conformance-"))
         )
         make_folder(folder)
-        runner = Runner(Bench(folder, commands), args.time_limit, expected)
+        runner = Runner(CaseLauncher(folder, commands), args.time_limit, expected)
         for result in stack.enter_context(closing(runner.run(cases, jobs))):
             say(report.as_text(result))
             results.append(result)

@@ -9,14 +9,14 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from qpq_protocol.analysis.scenarios import synthetic
+from qpq_protocol._util.files import make_folder, refuse_existing
 from qpq_protocol.audit.result import load_result
 from qpq_protocol.audit.verify import verify
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.output import Exit, say, warn
 from qpq_protocol.cli.summary import conclude
 from qpq_protocol.errors import QpqError
-from qpq_protocol.files import make_folder, refuse_existing
+from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.outcome import Gains, Outcome
 from qpq_protocol.pki.identity import Identity
 

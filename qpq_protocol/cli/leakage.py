@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import get_args
 
-from qpq_protocol.analysis.leakage import Leakage, leakage
-from qpq_protocol.analysis.leakage.report import Discovery, Exposure
+from qpq_protocol._util.text import counted
 from qpq_protocol.cli import flags, protection_flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.cli.summary import amount
 from qpq_protocol.errors import InputError
+from qpq_protocol.leak_analysis import Leakage, leakage
+from qpq_protocol.leak_analysis.report import Discovery, Exposure
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.protocol.party import Disclosure
-from qpq_protocol.text import counted
 
 _TITLES = {
     "revenue_differences": "Differences between one user's revenues",

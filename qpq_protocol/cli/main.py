@@ -9,10 +9,10 @@ import os
 import sys
 from collections.abc import Sequence
 
+from qpq_protocol._util.release import RELEASE
 from qpq_protocol.cli.config import with_config
 from qpq_protocol.cli.output import Exit, failure_as_json, print_json, warn, warnings_shown
 from qpq_protocol.errors import InputError, QpqError, TermsError
-from qpq_protocol.release import RELEASE
 
 # A command's module is imported only when it is chosen, which keeps `qpq --help` quick.
 COMMANDS = {

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from qpq_protocol.analysis.measures import Measures
 from qpq_protocol.cli.output import say
+from qpq_protocol.experiments.measures import Measures
 
 _HEADER = ("Discount", "Provider", "CDN", "Total", "Hit rate", "Quality", "Worst user")
 

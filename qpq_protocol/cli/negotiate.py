@@ -4,11 +4,11 @@ import argparse
 import signal
 from pathlib import Path
 
+from qpq_protocol._util.folder import refuse_finished
 from qpq_protocol.cli import flags, party_flags, running
 from qpq_protocol.cli.output import Exit, say
 from qpq_protocol.cli.summary import conclude
 from qpq_protocol.errors import InputError
-from qpq_protocol.folder import refuse_finished
 from qpq_protocol.transport.options import split_address
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from enum import IntEnum
 
+from qpq_protocol._util.text import printable
 from qpq_protocol.errors import InDoubtError
-from qpq_protocol.text import printable
 
 
 class Exit(IntEnum):

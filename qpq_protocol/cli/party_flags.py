@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import get_args
 
 from qpq_protocol.cli import credentials, flags, protection_flags, running
-from qpq_protocol.cluster import connect
+from qpq_protocol.compute.cluster import connect
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from qpq_protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from qpq_protocol.market.protection import Protection
+    from qpq_protocol.market.noise.protection import Protection
 
 
 def add_protection(
@@ -26,6 +26,8 @@ def protection(args: argparse.Namespace) -> "Protection | None":
         return None
     if args.protect is None or args.epsilon is None:
         raise InputError("protection needs both --protect DELTA and --epsilon E")
-    from qpq_protocol.market.protection import Protection  # Only now, since the tables' modules load slowly.
+    from qpq_protocol.market.noise.protection import (
+        Protection,  # Only now, since the tables' modules load slowly.
+    )
 
     return Protection(args.protect, args.epsilon, key=args.noise_key)

@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from qpq_protocol.analysis.report.facts import read_facts
-from qpq_protocol.analysis.report.page import page
+from qpq_protocol._util.files import refuse_existing, write_new
 from qpq_protocol.cli import credentials, flags
 from qpq_protocol.cli.output import Exit, print_json, say, warn
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import refuse_existing, write_new
+from qpq_protocol.report.facts import read_facts
+from qpq_protocol.report.page import page
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

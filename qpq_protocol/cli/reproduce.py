@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from qpq_protocol.analysis.reproduction import reproduce
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.output import Exit, print_json, say, warn
+from qpq_protocol.experiments.reproduction import reproduce
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -7,13 +7,13 @@ import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from qpq_protocol._util.files import refuse_existing
+from qpq_protocol._util.text import counted, quoted
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import refuse_existing
 from qpq_protocol.market.policy import Policy
-from qpq_protocol.market.tables.writer import Column, csv_bytes, write_table
-from qpq_protocol.text import counted, quoted
+from qpq_protocol.tables.writer import Column, csv_bytes, write_table
 
 _HEADER = ("user", "item")
 _USERS_A_BATCH = 1 << 14

@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
-from qpq_protocol.analysis.scenarios import movielens, synthetic
+from qpq_protocol._util.files import refuse_existing
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.output import Exit, print_json, say
-from qpq_protocol.files import refuse_existing
+from qpq_protocol.experiments.scenarios import movielens, synthetic
 
 _PARAMETERS = "users items candidates slots zones caches caches_per_user cache_size revenue seed"
 

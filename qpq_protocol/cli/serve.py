@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from qpq_protocol._util.text import quoted
 from qpq_protocol.cli import party_flags, running
 from qpq_protocol.cli.config import as_flag, as_words, read_toml
 from qpq_protocol.cli.output import Exit, failure_as_json, print_json, say, warn
@@ -16,9 +17,9 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.node.host import Served
 from qpq_protocol.peer import Peer
-from qpq_protocol.server import Served, Server
-from qpq_protocol.text import quoted
+from qpq_protocol.server import Server
 
 _CONCURRENCY = ("--max-negotiations", "--max-negotiations-per-partner")
 _SERVER_ONLY = ("--listen", "--drain-seconds", "--partners", *_CONCURRENCY)

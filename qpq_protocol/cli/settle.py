@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from qpq_protocol.analysis.settlement import Settlement, settle
+from qpq_protocol._util.text import quoted
 from qpq_protocol.cli import credentials, flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.cli.summary import amount
-from qpq_protocol.text import quoted
+from qpq_protocol.settlement import Settlement, settle
 
 _METHODS = {"counted": "as counted in the table", "pro_rata": "pro rata to the forecast"}
 

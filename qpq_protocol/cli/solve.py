@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
+from qpq_protocol._util.folder import refuse_results
+from qpq_protocol.central_solve import solve
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.summary import conclude
-from qpq_protocol.folder import refuse_results
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.solving import solve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

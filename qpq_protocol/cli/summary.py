@@ -2,9 +2,9 @@
 
 import math
 
+from qpq_protocol._util.text import counted
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.outcome import REASONS, Outcome
-from qpq_protocol.text import counted
 
 
 def conclude(outcome: Outcome, *, as_json: bool) -> Exit:

@@ -3,15 +3,15 @@
 import argparse
 from pathlib import Path
 
-from qpq_protocol.analysis.measures import write_records
-from qpq_protocol.analysis.plots import plot_sweep, require_matplotlib
-from qpq_protocol.analysis.sweeps import STEPS, check_sweep, sweep
+from qpq_protocol._util.files import make_folder, refuse_existing
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.measures import show_measures
 from qpq_protocol.cli.output import Exit, print_json, warn
 from qpq_protocol.cli.solve import add_market, load_market
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import make_folder, refuse_existing
+from qpq_protocol.experiments.measures import write_records
+from qpq_protocol.experiments.plots import plot_sweep, require_matplotlib
+from qpq_protocol.experiments.sweeps import STEPS, check_sweep, sweep
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -4,15 +4,15 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qpq_protocol._util.folder import INPUTS_OPENING
+from qpq_protocol._util.text import quoted
 from qpq_protocol.audit.openings import Opening
 from qpq_protocol.audit.verify import Verified, kept_transcript, verify
 from qpq_protocol.cli import credentials, flags, protection_flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.cli.summary import amount, describe
-from qpq_protocol.folder import INPUTS_OPENING
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import NAMES
-from qpq_protocol.text import quoted
 
 if TYPE_CHECKING:
     from qpq_protocol.market.cdn import Cdn

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from qpq_protocol.conformance.case import demand
-from qpq_protocol.conformance.cast import Cast
 from qpq_protocol.conformance.duties import Duty
+from qpq_protocol.conformance.failures import demand
+from qpq_protocol.conformance.honest_nodes import HonestNodes
 from qpq_protocol.conformance.market import flatten
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.transcript import Entry
@@ -15,25 +15,25 @@ from qpq_protocol.v1 import messages_pb2 as pb
 _ROUNDING = 1e-6
 
 
-def check_message(cast: Cast, entry: Entry) -> None:
+def check_message(nodes: HonestNodes, entry: Entry) -> None:
     """For a message by the program that the referee has accepted."""
     if entry.body == "market":
-        _check_market(cast)
+        _check_market(nodes)
     elif entry.body == "decision" and entry.message.decision.accept:
-        _check_yes(cast, entry.sender, entry.message.decision.gain)
+        _check_yes(nodes, entry.sender, entry.message.decision.gain)
     elif entry.body == "solution" and entry.message.solution.reason == pb.REASON_CONVERGED:
-        bulk = cast.bulk
-        shortfall = cast.market.shortfall(bulk.terms, flatten(bulk.blocks, bulk.policy), bulk.discount)
+        bulk = nodes.bulk
+        shortfall = nodes.market.shortfall(bulk.terms, flatten(bulk.blocks, bulk.policy), bulk.discount)
         demand(
             shortfall <= bulk.terms.tolerance, Duty.TRUE_SOLUTION, f"the solution falls {shortfall:.3g} short"
         )
 
 
-def check_gaps(cast: Cast) -> None:
-    if cast.negotiation.joint.terms.caching:
+def check_gaps(nodes: HonestNodes) -> None:
+    if nodes.negotiation.joint.terms.caching:
         return  # The best product then depends on a placement that the CDN keeps to itself.
-    for number, (policy, discount, gap) in enumerate(cast.rounds, start=1):
-        shortfall = cast.market.shortfall(cast.bulk.terms, policy, discount)
+    for number, (policy, discount, gap) in enumerate(nodes.rounds, start=1):
+        shortfall = nodes.market.shortfall(nodes.bulk.terms, policy, discount)
         demand(
             shortfall <= gap + _ROUNDING,
             Duty.TRUE_REPORT,
@@ -41,16 +41,16 @@ def check_gaps(cast: Cast) -> None:
         )
 
 
-def _check_market(cast: Cast) -> None:
-    catalogue = cast.bulk.catalogue
+def _check_market(nodes: HonestNodes) -> None:
+    catalogue = nodes.bulk.catalogue
     names, numbers = [], []
-    for block in cast.bulk.blocks:
+    for block in nodes.bulk.blocks:
         for user, item, shown in zip(
             block.rows(np.arange(len(block.items), dtype=np.int32)), block.items, block.baseline, strict=True
         ):
             names.append((catalogue.items[item], catalogue.zones[block.zones[user]], bool(shown)))
             numbers.append((block.rates[user], catalogue.sizes[item]))
-    rows = cast.market.candidates
+    rows = nodes.market.candidates
     demand(
         names == [(row.item, row.zone, row.baseline) for row in rows]
         and np.allclose(numbers, [(row.rate, row.size) for row in rows], rtol=1e-12, atol=0),
@@ -59,8 +59,8 @@ def _check_market(cast: Cast) -> None:
     )
 
 
-def _check_yes(cast: Cast, role: Role, stated: pb.Gain) -> None:
-    bulk, market = cast.bulk, cast.market
+def _check_yes(nodes: HonestNodes, role: Role, stated: pb.Gain) -> None:
+    bulk, market = nodes.bulk, nodes.market
     if bulk.terms.caching and role is Role.CDN:
         return
     gain = market.gain(role, flatten(bulk.blocks, bulk.policy), bulk.discount)

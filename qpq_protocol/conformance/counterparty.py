@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 
 from qpq_protocol.conformance import conduct
-from qpq_protocol.conformance.case import Case, Failed, demand
-from qpq_protocol.conformance.cast import Cast, Move
+from qpq_protocol.conformance.connection import TestConnection
 from qpq_protocol.conformance.duties import Duty
-from qpq_protocol.conformance.line import Line
+from qpq_protocol.conformance.failures import Failed, demand
+from qpq_protocol.conformance.honest_nodes import HonestNodes, UnsignedMessage
 from qpq_protocol.conformance.program import Program
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.failures import code_name
 from qpq_protocol.pki.identity import Identity
@@ -22,34 +23,37 @@ from qpq_protocol.v1.service_pb2 import Envelope, Frame, Sync
 
 class Counterparty:
     def __init__(
-        self, case: Case, cast: Cast, program: Program, lines: list[Line], stranger: Identity
+        self,
+        setup: Setup,
+        nodes: HonestNodes,
+        program: Program,
+        lines: list[TestConnection],
+        stranger: Identity,
     ) -> None:
-        self.case, self.cast, self.program, self.lines, self.stranger = case, cast, program, lines, stranger
-        self.setup = case.setup
+        self.setup, self.nodes, self.program, self.lines, self.stranger = (
+            setup,
+            nodes,
+            program,
+            lines,
+            stranger,
+        )
         self.playing = True
         """False once it has cheated or fallen silent. From then on it only listens."""
         self._ticket = b""
 
     @property
     def negotiation(self) -> Negotiation:
-        return self.cast.negotiation
+        return self.nodes.negotiation
 
     @property
     def transcript(self) -> Transcript:
-        return self.cast.transcript
-
-    def play(self) -> None:
-        (self.case.opening or Counterparty.open)(self)
-        while self.playing and self.negotiation.speaker:
-            self.case.script.get(self.negotiation.state, Counterparty.step)(self)
-        if self.playing:
-            self.catch_up()
+        return self.nodes.transcript
 
     def step(self) -> None:
         if self.negotiation.speaker is self.setup.role:
             self.hear()
         else:
-            self.tell(self.cast.draft())
+            self.tell(self.nodes.draft())
 
     # Calls.
 
@@ -71,14 +75,14 @@ class Counterparty:
         self.catch_up()
 
     def begin_again(self) -> None:
-        self.cast, self._ticket = self.cast.another(), b""
+        self.nodes, self._ticket = self.nodes.another(), b""
         self.open()
 
-    def sync(self, line: Line, held: int) -> Sync:
+    def sync(self, line: TestConnection, held: int) -> Sync:
         hashed = self.transcript.hashes[held]
         return Sync(role=WIRE_ROLES[line.role], messages=held, transcript=hashed, ticket=line.ticket)
 
-    def take_sync(self, line: Line, frame: Frame) -> None:
+    def take_sync(self, line: TestConnection, frame: Frame) -> None:
         demand(
             frame.HasField("sync"), Duty.SYNC_FIRST, "the program sent something else where a Sync was due"
         )
@@ -100,34 +104,34 @@ class Counterparty:
             demand(sync.ticket == self._ticket, Duty.SYNC_FIRST, "its ticket has changed")
         line.receipt = sync.messages
 
-    def line_of(self, role: Role | None = None) -> Line:
+    def line_of(self, role: Role | None = None) -> TestConnection:
         """The line on which that role's messages go, by default the speaker's."""
         role = role or self.negotiation.speaker
         return next((line for line in self.lines if line.role is role), self.lines[0])
 
     # Speaking.
 
-    def tell(self, move: Move, envelope: Envelope | None = None) -> None:
+    def tell(self, move: UnsignedMessage, envelope: Envelope | None = None) -> None:
         """Send a message that breaks no rule."""
         self.catch_up()
-        line, envelope = self.line_of(move.sender), envelope or self.cast.sign(move)
-        self.cast.accept(envelope, move.blocks)
+        line, envelope = self.line_of(move.sender), envelope or self.nodes.sign(move)
+        self.nodes.accept(envelope, move.blocks)
         self._send(line, line.level)
         line.level += 1
 
-    def cheat(self, frames: Iterable[bytes], line: Line | None = None) -> None:
+    def cheat(self, frames: Iterable[bytes], line: TestConnection | None = None) -> None:
         """Send anything, and play no further."""
         self.catch_up()
         (line or self.line_of()).send(frames)
         self.playing = False
 
-    def frames(self, move: Move) -> list[bytes]:
+    def frames(self, move: UnsignedMessage) -> list[bytes]:
         """With each block in a frame of its own."""
-        return list(message_frames(self.cast.sign(move), move.blocks, share_up_to=0))
+        return list(message_frames(self.nodes.sign(move), move.blocks, share_up_to=0))
 
-    def _send(self, line: Line, index: int) -> None:
+    def _send(self, line: TestConnection, index: int) -> None:
         entry = self.transcript.entries[index]
-        blocks = self.cast.blocks[index] if entry.blocks_reach(self.setup.role) else ()
+        blocks = self.nodes.blocks[index] if entry.blocks_reach(self.setup.role) else ()
         line.send(message_frames(entry.envelope, blocks))
 
     # Listening.
@@ -143,9 +147,9 @@ class Counterparty:
                 f"the program aborted in {self.negotiation.state.name}, with {describe_abort(entry)}"
             )
         self.negotiation.check(entry)
-        self.cast.accept(envelope, self._blocks(line, entry))
+        self.nodes.accept(envelope, self._blocks(line, entry))
         line.level += 1
-        conduct.check_message(self.cast, entry)
+        conduct.check_message(self.nodes, entry)
         return entry
 
     def catch_up(self) -> None:
@@ -163,7 +167,7 @@ class Counterparty:
                 self._blocks(line, self.transcript.authenticate(envelope))
                 line.level += 1
 
-    def next_envelope(self, line: Line, awaited: str) -> Envelope:
+    def next_envelope(self, line: TestConnection, awaited: str) -> Envelope:
         if (frame := line.receive(awaited)) is None:
             raise Failed(f"the call ended without {awaited}")
         last = self.transcript.entries[line.level - 1].body if line.level else ""
@@ -173,7 +177,7 @@ class Counterparty:
         demand(frame.HasField("envelope"), Rule.FRAME_ORDER, f"another frame came in place of {awaited}")
         return frame.envelope
 
-    def _blocks(self, line: Line, entry: Entry) -> list[bytes]:
+    def _blocks(self, line: TestConnection, entry: Entry) -> list[bytes]:
         listed, blocks = entry.message.blocks if entry.blocks_reach(line.role) else (), list[bytes]()
         while len(blocks) < len(listed):
             frame = line.receive("a block")

@@ -1,15 +1,17 @@
 """Judging how a case ends: the program's last frames, its exit, and the files that it leaves."""
 
+from qpq_protocol._util.files import read_small
+from qpq_protocol._util.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV
 from qpq_protocol.audit import records
 from qpq_protocol.audit.verify import verify
 from qpq_protocol.conformance import conduct
-from qpq_protocol.conformance.case import PARTIES, Failed, Quiet, Refused, Signed, demand
+from qpq_protocol.conformance.case import Case, Quiet, Refused, Signed
+from qpq_protocol.conformance.connection import TestConnection
 from qpq_protocol.conformance.counterparty import Counterparty, describe_abort, sync_frame
 from qpq_protocol.conformance.duties import Duty
-from qpq_protocol.conformance.line import Line
+from qpq_protocol.conformance.failures import Failed, demand
+from qpq_protocol.conformance.setup import PARTIES
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.files import read_small
-from qpq_protocol.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.failures import code_name
 from qpq_protocol.protocol.envelope import known_fields
@@ -18,12 +20,12 @@ from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 
 
-def judge_ending(other: Counterparty) -> None:
-    match other.case.ending:
+def judge_ending(case: Case, other: Counterparty) -> None:
+    match case.ending:
         case Signed() as ending:
             _signed(other, ending)
         case Refused(also):
-            _refused(other, [rule for rule in (other.case.rule, *also) if isinstance(rule, Rule)])
+            _refused(other, [rule for rule in (case.rule, *also) if isinstance(rule, Rule)])
         case Quiet(status):
             expect_quiet_end(other, status)
 
@@ -40,7 +42,7 @@ def _signed(other: Counterparty, ending: Signed) -> None:
     if negotiation.state is not State.SIGNED:
         raise Failed(f"the program's hello or terms are not those of its flags: {negotiation.refusal}")
     if ending.honest:
-        conduct.check_gaps(other.cast)
+        conduct.check_gaps(other.nodes)
     statement = negotiation.statement
     reason = pb.Reason.Name(statement.reason).removeprefix("REASON_").lower()
     status = "agreed" if statement.agreed else "no_deal"
@@ -72,7 +74,7 @@ def _check_files(other: Counterparty, *, audited: bool) -> None:
         f"{AGREEMENT} does not hold the statement that was signed",
     )
     if audited:
-        checked = verify(out, [other.cast.identities[role].certificate for role in PARTIES]).checked
+        checked = verify(out, [other.nodes.identities[role].certificate for role in PARTIES]).checked
         for name in (LOG, POLICY_CSV) if other.setup.role is Role.CP else (LOG,):
             demand(name in checked, Duty.RECORDS, f"there is no {name}")
 
@@ -100,7 +102,7 @@ def _refused(other: Counterparty, rules: list[Rule]) -> None:
     _expect_no_outcome(other)
 
 
-def _expect_no_more(line: Line) -> None:
+def _expect_no_more(line: TestConnection) -> None:
     if frame := line.receive("the program to end the call"):
         raise Failed(f"the program sent another {frame.WhichOneof('content')} where it had to stop")
     line.cut()

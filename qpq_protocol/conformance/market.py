@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol.central_solve import solve
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.model import Allocation, Block, Floats, Role
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
+from qpq_protocol.market.model import Allocation, Block, Role
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.solving import solve
 
 PRICE = 0.11
 DISCOUNT = 0.3
@@ -39,7 +41,7 @@ class Candidate(NamedTuple):
     cost: float
 
 
-class Market:
+class SampleMarket:
     """Writes each party's tables into `folder/cp` and `folder/cdn`."""
 
     def __init__(self, folder: Path) -> None:

@@ -12,9 +12,9 @@ from contextlib import suppress
 from pathlib import Path
 from subprocess import DEVNULL, Popen
 
-from qpq_protocol.conformance.case import Failed
+from qpq_protocol._util.text import quoted
+from qpq_protocol.conformance.failures import Failed
 from qpq_protocol.errors import InputError
-from qpq_protocol.text import quoted
 
 _POLL_SECONDS = 0.02
 _LONGEST_OUTPUT = 1 << 16

@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Sequence
 from xml.etree import ElementTree
 
+from qpq_protocol._util.text import printable
 from qpq_protocol.conformance.case import Case
-from qpq_protocol.conformance.runner import Result, Verdict
-from qpq_protocol.text import printable
+from qpq_protocol.conformance.runner import CaseStatus, Result
 
 _MARKS = {
-    Verdict.PASSED: "ok",
-    Verdict.FAILED: "FAIL",
-    Verdict.SKIPPED: "skip",
-    Verdict.EXPECTED_FAILURE: "xfail",
-    Verdict.UNEXPECTED_PASS: "XPASS",
+    CaseStatus.PASSED: "ok",
+    CaseStatus.FAILED: "FAIL",
+    CaseStatus.SKIPPED: "skip",
+    CaseStatus.EXPECTED_FAILURE: "xfail",
+    CaseStatus.UNEXPECTED_PASS: "XPASS",
 }
 _STDERR_LINES = 5
 
@@ -34,7 +34,7 @@ def as_text(result: Result) -> str:
 def summary(results: Sequence[Result], seconds: float) -> str:
     counts = Counter(result.verdict for result in results)
     return (
-        ", ".join(f"{counts[verdict]} {verdict}" for verdict in Verdict if counts[verdict])
+        ", ".join(f"{counts[verdict]} {verdict}" for verdict in CaseStatus if counts[verdict])
         + f" in {seconds:.0f} s"
     )
 
@@ -52,7 +52,7 @@ def as_junit(results: Sequence[Result], seconds: float) -> bytes:
         if result.fails_the_run:
             ElementTree.SubElement(case, "failure", message=message).text = printable(result.command)
             ElementTree.SubElement(case, "system-err").text = printable(result.stderr)
-        elif result.verdict is not Verdict.PASSED:
+        elif result.verdict is not CaseStatus.PASSED:
             ElementTree.SubElement(case, "skipped", message=message)
     suite.set("failures", str(len(suite.findall("*/failure"))))
     suite.set("skipped", str(len(suite.findall("*/skipped"))))

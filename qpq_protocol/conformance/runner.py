@@ -10,23 +10,25 @@ from enum import StrEnum
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from qpq_protocol.conformance.bench import Bench
-from qpq_protocol.conformance.case import Case, Failed, Setup, Skipped
+from qpq_protocol._util.files import read_text
+from qpq_protocol._util.text import quoted
+from qpq_protocol.conformance.case import Case
 from qpq_protocol.conformance.cases import CASES
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.endings import judge_ending
+from qpq_protocol.conformance.failures import Failed, Skipped
+from qpq_protocol.conformance.launcher import CaseLauncher
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import read_text
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Violation
-from qpq_protocol.text import quoted
 
 _FIRST_CASE_ALLOWANCE = 3
 """The first case runs alone, with this many time limits, since a program may compile or fetch on first use."""
 
 
-class Verdict(StrEnum):
+class CaseStatus(StrEnum):
     PASSED = "passed"
     FAILED = "failed"
     SKIPPED = "skipped"
@@ -37,7 +39,7 @@ class Verdict(StrEnum):
 @dataclass(frozen=True)
 class Result:
     case: Case
-    verdict: Verdict
+    verdict: CaseStatus
     detail: str = ""
     seconds: float = 0.0
     command: str = ""
@@ -45,7 +47,7 @@ class Result:
 
     @property
     def fails_the_run(self) -> bool:
-        return self.verdict in (Verdict.FAILED, Verdict.UNEXPECTED_PASS)
+        return self.verdict in (CaseStatus.FAILED, CaseStatus.UNEXPECTED_PASS)
 
 
 def select(patterns: Sequence[str]) -> list[Case]:
@@ -74,20 +76,24 @@ def read_expected_failures(path: Path) -> set[str]:
 
 
 class Runner:
-    def __init__(self, bench: Bench, time_limit: float, expected_failures: Collection[str] = ()) -> None:
-        self._bench, self._time_limit, self._expected = bench, time_limit, expected_failures
+    def __init__(
+        self, launcher: CaseLauncher, time_limit: float, expected_failures: Collection[str] = ()
+    ) -> None:
+        self._launcher, self._time_limit, self._expected = launcher, time_limit, expected_failures
         self._features: dict[Role, set[str] | Failed] = {}
         self._probing = threading.Lock()
 
     def run(self, cases: Sequence[Case], jobs: int) -> Generator[Result, None, None]:
         """Yield the results in the order of the cases."""
-        self._bench.cast(Setup(Role.CP)).rehearse()  # The suite's own kernels compile outside any time limit.
+        self._launcher.nodes(
+            Setup(Role.CP)
+        ).rehearse()  # The suite's own kernels compile outside any time limit.
         yield self._result(cases[0], _FIRST_CASE_ALLOWANCE * self._time_limit)
         with ThreadPoolExecutor(jobs) as pool:
             try:
                 yield from pool.map(lambda case: self._result(case, self._time_limit), cases[1:])
             except BaseException:
-                self._bench.stop.set()
+                self._launcher.stop.set()
                 raise
 
     def _result(self, case: Case, time_limit: float) -> Result:
@@ -96,34 +102,34 @@ class Runner:
             self._require_features(case.setup, time_limit)
             result = self._play(case, time_limit)
         except Skipped as reason:
-            result = Result(case, Verdict.SKIPPED, str(reason))
+            result = Result(case, CaseStatus.SKIPPED, str(reason))
         except Failed as reason:
-            result = Result(case, Verdict.FAILED, f"its features are unknown: {reason}")
-        if case.name in self._expected and result.verdict is Verdict.FAILED:
-            result = replace(result, verdict=Verdict.EXPECTED_FAILURE)
-        elif case.name in self._expected and result.verdict is Verdict.PASSED:
-            result = Result(case, Verdict.UNEXPECTED_PASS, "take it off the list of expected failures")
+            result = Result(case, CaseStatus.FAILED, f"its features are unknown: {reason}")
+        if case.name in self._expected and result.verdict is CaseStatus.FAILED:
+            result = replace(result, verdict=CaseStatus.EXPECTED_FAILURE)
+        elif case.name in self._expected and result.verdict is CaseStatus.PASSED:
+            result = Result(case, CaseStatus.UNEXPECTED_PASS, "take it off the list of expected failures")
         return replace(result, seconds=time.monotonic() - began)
 
     def _play(self, case: Case, time_limit: float) -> Result:
-        with self._bench.staged(case, time_limit) as other:
+        with self._launcher.staged(case, time_limit) as other:
             try:
-                other.play()
-                judge_ending(other)
+                case.play(other)
+                judge_ending(case, other)
             except (Failed, Violation) as reason:
                 program = other.program
                 detail = (
                     f"the program broke a rule: {reason}" if isinstance(reason, Violation) else str(reason)
                 )
                 return Result(
-                    case, Verdict.FAILED, detail, 0.0, shlex.join(program.command), program.complaints
+                    case, CaseStatus.FAILED, detail, 0.0, shlex.join(program.command), program.complaints
                 )
             finally:
                 self._note_features(other)
-        return Result(case, Verdict.PASSED)
+        return Result(case, CaseStatus.PASSED)
 
     def _require_features(self, setup: Setup, time_limit: float) -> None:
-        if setup.role not in self._bench.commands:
+        if setup.role not in self._launcher.commands:
             raise Skipped("there is no --mediator-command")
         if not setup.features:
             return
@@ -138,7 +144,7 @@ class Runner:
     def _probe(self, role: Role, time_limit: float) -> None:
         """Start a plain negotiation just to read the hello. A feature's flags could stop the program before it."""
         setup = Setup(role, listens=True, mediator=role if role is Role.MEDIATOR else None)
-        with self._bench.staged(Case(f"probe-{role}", Duty.TOLERANCE, setup), time_limit) as other:
+        with self._launcher.staged(Case(f"probe-{role}", Duty.TOLERANCE, setup), time_limit) as other:
             try:
                 other.open()
                 while role not in other.negotiation.hellos:

@@ -1,21 +1,31 @@
 """From the provider's tables to its catalogue and its blocks of users."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpq_protocol._util.arrays import Floats
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.blocks import make_blocks
-from qpq_protocol.market.model import Catalogue, DirectDemand, Floats
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
-from qpq_protocol.market.tables.ids import find, ranked
-from qpq_protocol.market.tables.problems import Problems
-from qpq_protocol.market.tables.reader import Codes, Rows, try_table
-from qpq_protocol.market.tables.schema import CANDIDATES, ITEMS, USERS
+from qpq_protocol.market.model import Catalogue, DirectDemand
+from qpq_protocol.market.provider_block import ProviderBlock
+from qpq_protocol.market.schema import CANDIDATES, ITEMS, USERS
+from qpq_protocol.tables.ids import find, ranked
+from qpq_protocol.tables.problems import Problems
+from qpq_protocol.tables.reader import Codes, TableRows, try_table
 
 
-def read_provider(candidates: Any, users: Any, items: Any, limits: Limits) -> ContentProvider:
+class ProviderParts(NamedTuple):
+    """The fields of a `ContentProvider`."""
+
+    catalogue: Catalogue
+    direct: DirectDemand
+    blocks: Sequence[ProviderBlock]
+
+
+def read_provider(candidates: Any, users: Any, items: Any, limits: Limits) -> ProviderParts:
     """Read and check the three tables, from any source that `try_table` takes."""
     problems = Problems()
     shared: dict[str, Codes] = {"user": {}, "item": {}}
@@ -31,7 +41,7 @@ def read_provider(candidates: Any, users: Any, items: Any, limits: Limits) -> Co
             catalogue, direct = _catalogue(candidate_rows, user_rows, item_rows, problems)
             blocks = make_blocks(candidate_rows, user_rows, catalogue, problems)
     problems.check()
-    return ContentProvider(catalogue, direct, blocks)
+    return ProviderParts(catalogue, direct, blocks)
 
 
 def read_blocks(candidates: Any, users: Any, catalogue: Catalogue, limits: Limits) -> list[ProviderBlock]:
@@ -59,12 +69,12 @@ def read_blocks(candidates: Any, users: Any, catalogue: Catalogue, limits: Limit
     return blocks
 
 
-def _refuse_empty(*tables: Rows) -> None:
+def _refuse_empty(*tables: TableRows) -> None:
     if empty := [f"{rows.source} has no rows" for rows in tables if not rows.count]:
         raise InputError(*empty)
 
 
-def item_columns(names: tuple[str, ...], items: Rows | None) -> tuple[Floats, Floats]:
+def item_columns(names: tuple[str, ...], items: TableRows | None) -> tuple[Floats, Floats]:
     """Each item's size and its share of popularity, with the defaults for those that `items` leaves out."""
     sizes, popularity = np.ones(len(names)), np.zeros(len(names))
     if items:
@@ -76,7 +86,7 @@ def item_columns(names: tuple[str, ...], items: Rows | None) -> tuple[Floats, Fl
 
 
 def _catalogue(
-    candidates: Rows, users: Rows, items: Rows | None, problems: Problems
+    candidates: TableRows, users: TableRows, items: TableRows | None, problems: Problems
 ) -> tuple[Catalogue, DirectDemand]:
     _refuse_empty(users, candidates)
     names, item_ranks = ranked(candidates.names("item"))

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol._util.text import quoted
 from qpq_protocol.limits import MAX_BLOCK_CANDIDATES
-from qpq_protocol.market.model import Block, Catalogue, Flags, Floats, Indices
-from qpq_protocol.market.provider import ProviderBlock
-from qpq_protocol.market.tables.ids import find
-from qpq_protocol.market.tables.problems import Problems
-from qpq_protocol.market.tables.reader import Chunk, Rows
-from qpq_protocol.text import quoted
+from qpq_protocol.market.model import Block, Catalogue
+from qpq_protocol.market.provider_block import ProviderBlock
+from qpq_protocol.tables.ids import find
+from qpq_protocol.tables.problems import Problems
+from qpq_protocol.tables.reader import Chunk, TableRows
 
 _FLOOR_ROUNDING = 1e-9
 
@@ -22,7 +23,7 @@ _FLOOR_ROUNDING = 1e-9
 class _Users:
     """The users table's columns, or a run of them that starts at the row `first`."""
 
-    rows: Rows
+    rows: TableRows
     first: int
     ids: tuple[str, ...]
     columns: Chunk
@@ -36,7 +37,7 @@ class _Users:
 
 
 def make_blocks(
-    candidates: Rows, users: Rows, catalogue: Catalogue, problems: Problems
+    candidates: TableRows, users: TableRows, catalogue: Catalogue, problems: Problems
 ) -> list[ProviderBlock]:
     """Build the blocks of some users, from rows in any order. They are of use only if no problem is noted.
 
@@ -69,7 +70,9 @@ def make_blocks(
     return [block for block in blocks if block]
 
 
-def _check_counts(users: _Users, counts: NDArray[np.int64], candidates: Rows, problems: Problems) -> None:
+def _check_counts(
+    users: _Users, counts: NDArray[np.int64], candidates: TableRows, problems: Problems
+) -> None:
     slots = users.columns["slots"]
     problems.add(
         "users with more slots than candidates",
@@ -106,7 +109,7 @@ def split_users(counts: NDArray[np.integer[Any]]) -> list[int]:
     return edges
 
 
-def _deal(candidates: Rows, row_of_code: Indices, edges: list[int]) -> Iterator[Chunk]:
+def _deal(candidates: TableRows, row_of_code: Indices, edges: list[int]) -> Iterator[Chunk]:
     """Each block's rows, with `user` as a row of the users table and `row` as their own place."""
     hands: list[list[tuple[Chunk, Any]]] = [[] for _ in edges[1:]]
     first = 0
@@ -137,7 +140,9 @@ def _deal(candidates: Rows, row_of_code: Indices, edges: list[int]) -> Iterator[
         yield chunk
 
 
-def _sorted(chunk: Chunk, users: _Users, candidates: Rows, catalogue: Catalogue, problems: Problems) -> Chunk:
+def _sorted(
+    chunk: Chunk, users: _Users, candidates: TableRows, catalogue: Catalogue, problems: Problems
+) -> Chunk:
     chunk["user"] -= users.first
     keys = chunk["user"].astype(np.int64) * len(catalogue.items) + chunk["item"]
     if (keys[1:] > keys[:-1]).all():
@@ -154,7 +159,7 @@ def _sorted(chunk: Chunk, users: _Users, candidates: Rows, catalogue: Catalogue,
     return chunk
 
 
-def _block(users: _Users, chunk: Chunk, candidates: Rows, problems: Problems) -> ProviderBlock | None:
+def _block(users: _Users, chunk: Chunk, candidates: TableRows, problems: Problems) -> ProviderBlock | None:
     columns = users.columns
     offsets = np.searchsorted(chunk["user"], np.arange(len(users.ids) + 1, dtype=np.int32)).astype(np.int32)
     if not (columns["slots"] <= np.diff(offsets)).all():

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.files import StrPath
+from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import StrPath
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.model import Catalogue, Floats, Indices
+from qpq_protocol.market.model import Catalogue
 from qpq_protocol.market.network import Network, Placement
-from qpq_protocol.market.tables.batch import Bound
-from qpq_protocol.market.tables.ids import find, look_alike, outline
-from qpq_protocol.market.tables.problems import Problems
-from qpq_protocol.market.tables.reader import Rows, try_table
-from qpq_protocol.market.tables.schema import ANY_ZONE, CACHES, LINKS, ORIGIN, PLACEMENT
-from qpq_protocol.market.tables.sources import Folder
-from qpq_protocol.text import quoted
+from qpq_protocol.market.schema import ANY_ZONE, CACHES, LINKS, ORIGIN, PLACEMENT
+from qpq_protocol.tables.batch import Bound
+from qpq_protocol.tables.ids import find, look_alike, outline
+from qpq_protocol.tables.problems import Problems
+from qpq_protocol.tables.reader import TableRows, try_table
+from qpq_protocol.tables.sources import Folder
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,11 +160,11 @@ class Cdn:
         )
 
 
-def _ids(rows: Rows, column: str) -> tuple[str, ...]:
+def _ids(rows: TableRows, column: str) -> tuple[str, ...]:
     return tuple(map(rows.names(column).__getitem__, rows[column].tolist()))
 
 
-def _check_zones(links: Rows, limits: Limits, problems: Problems) -> None:
+def _check_zones(links: TableRows, limits: Limits, problems: Problems) -> None:
     zones, names = links["zone"], links.names("zone")
     if not links.count:
         raise InputError(f"{links.source} has no rows")
@@ -180,7 +181,7 @@ def _check_zones(links: Rows, limits: Limits, problems: Problems) -> None:
     )
 
 
-def _check_spelling(rows: Rows, links: Rows, problems: Problems) -> None:
+def _check_spelling(rows: TableRows, links: TableRows, problems: Problems) -> None:
     """A cache that no link reaches is normal, unless it is a linked one under another spelling."""
     outlines = set(map(outline, links.codes["cache"]))
     misspelt = [

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
-from qpq_protocol.workers import Workers
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.provider_block import ProviderBlock
 
 
 def inputs_digest(party: ContentProvider | Cdn, workers: Workers) -> bytes:

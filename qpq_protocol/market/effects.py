@@ -10,7 +10,7 @@ import numpy as np
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.network import Network
-from qpq_protocol.market.provider import ProviderBlock
+from qpq_protocol.market.provider_block import ProviderBlock
 
 Effects = dict[str, list[float]]
 

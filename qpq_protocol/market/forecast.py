@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol.market.model import Allocation, Block, Catalogue, Floats, Indices
-from qpq_protocol.market.tables.reader import read_table
-from qpq_protocol.market.tables.schema import DEMAND, Id, Number, Table
-from qpq_protocol.market.tables.writer import Coded, write_table
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.market.model import Allocation, Block, Catalogue
+from qpq_protocol.market.schema import DEMAND
+from qpq_protocol.tables.reader import read_table
+from qpq_protocol.tables.schema import Id, Number, Table
+from qpq_protocol.tables.writer import Coded, write_table
 
 _AMOUNTS = ("size", "baseline_requests", "agreed_requests", "discounted_requests")
 _TABLE = Table(

@@ -7,9 +7,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int32]
-Flags = NDArray[np.bool_]
+from qpq_protocol._util.arrays import Flags, Floats, Indices
 
 _T = TypeVar("_T", bound=np.generic)
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qpq_protocol.compiled import kernel
-from qpq_protocol.market.model import Block, Flags, Floats, Indices, Margins
+from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol.compute.compiled import kernel
+from qpq_protocol.market.model import Block, Margins
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,17 +15,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol.cluster import Cluster
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.compute.cluster import Cluster
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.assembly import item_columns, read_blocks, read_provider
+from qpq_protocol.market.assembly import ProviderParts, item_columns, read_blocks, read_provider
 from qpq_protocol.market.blocks import split_users
-from qpq_protocol.market.model import Block, Catalogue, DirectDemand, Floats, Indices
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
-from qpq_protocol.market.tables.batch import Bound
-from qpq_protocol.market.tables.reader import read_table
-from qpq_protocol.market.tables.schema import CANDIDATES, ITEMS, USERS
-from qpq_protocol.market.tables.sources import Folder, parquet_parts
+from qpq_protocol.market.model import Block, Catalogue, DirectDemand
+from qpq_protocol.market.provider_block import ProviderBlock
+from qpq_protocol.market.schema import CANDIDATES, ITEMS, USERS
+from qpq_protocol.tables.batch import Bound
+from qpq_protocol.tables.reader import read_table
+from qpq_protocol.tables.sources import Folder, parquet_parts
 
 _USERS_PER_BUCKET = 5_000_000
 
@@ -47,7 +48,7 @@ def is_partitioned(tables: Folder) -> bool:
     return tables.file(USERS).is_dir() and tables.file(CANDIDATES).is_dir()
 
 
-def read_partitioned(tables: Folder, cluster: Cluster, limits: Limits) -> ContentProvider:
+def read_partitioned(tables: Folder, cluster: Cluster, limits: Limits) -> ProviderParts:
     parts = _pair_parts(tables, limits)
     items = tables.file(ITEMS).absolute() if tables.optional(ITEMS) else None
     client = cluster.client
@@ -85,7 +86,7 @@ def read_partitioned(tables: Folder, cluster: Cluster, limits: Limits) -> Conten
         )
 
     direct = DirectDemand(np.array([requests[zone] for zone in zones]), popularity)
-    return ContentProvider(catalogue, direct, cluster.load(len(edges) - 1, loader))
+    return ProviderParts(catalogue, direct, cluster.load(len(edges) - 1, loader))
 
 
 def _pair_parts(tables: Folder, limits: Limits) -> list[_Part]:

@@ -12,17 +12,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol.files import StrPath
-from qpq_protocol.folder import POLICY_CSV
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.files import StrPath
+from qpq_protocol._util.folder import POLICY_CSV
+from qpq_protocol._util.text import quoted
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.model import Allocation, Catalogue, Floats, Indices
-from qpq_protocol.market.provider import ContentProvider, ProviderBlock
-from qpq_protocol.market.tables.ids import ranked
-from qpq_protocol.market.tables.problems import Problems
-from qpq_protocol.market.tables.reader import read_table
-from qpq_protocol.market.tables.schema import POLICY
-from qpq_protocol.market.tables.writer import Coded, Column, write_table
-from qpq_protocol.text import quoted
+from qpq_protocol.market.model import Allocation, Catalogue
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.provider_block import ProviderBlock
+from qpq_protocol.market.schema import POLICY
+from qpq_protocol.tables.ids import ranked
+from qpq_protocol.tables.problems import Problems
+from qpq_protocol.tables.reader import read_table
+from qpq_protocol.tables.writer import Coded, Column, write_table
 
 Seed = int | np.random.Generator | random.Random | None
 

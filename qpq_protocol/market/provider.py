@@ -4,57 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from qpq_protocol.cluster import Cluster, ClusterShards
-from qpq_protocol.compiled import kernel
-from qpq_protocol.files import StrPath
+from qpq_protocol._util.files import StrPath
+from qpq_protocol.compute.cluster import Cluster, ClusterShards
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.model import Block, Catalogue, DirectDemand, Flags, Floats, Indices, Margins
+from qpq_protocol.market.model import Catalogue, DirectDemand
+from qpq_protocol.market.provider_block import ProviderBlock
 
 _T = TypeVar("_T")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ProviderBlock:
-    """A block of users, with what only the provider knows about them."""
-
-    public: Block
-    user_ids: Sequence[str]
-    revenue: Floats
-    relevance: Floats | None = None
-    floors: Floats | None = None
-    """As in `Margins`."""
-
-    def margins(self, sizes: Floats, price: float, discount: float) -> Margins:
-        """rate * (revenue - fee * size), where only items outside the baseline get the discount."""
-        block = self.public
-        rows = block.offsets, block.rates, block.items, block.baseline
-        values = _margins(*rows, self.revenue, sizes, float(price), float(price * (1 - discount)))
-        if self.floors is None:
-            return Margins(values)
-        return Margins(values, self.relevance, self.floors)
-
-    def part(self, start: int, stop: int) -> "ProviderBlock":
-        """The users from `start` up to `stop`."""
-        public, users = self.public, slice(start, stop)
-        offsets = public.offsets[start : stop + 1]
-        entries = slice(offsets[0], offsets[-1])
-        per_user = public.zones[users], public.rates[users], public.slots[users]
-        return ProviderBlock(
-            Block(*per_user, offsets - offsets[0], public.items[entries], public.baseline[entries]),
-            self.user_ids[users],
-            self.revenue[entries],
-            None if self.relevance is None else self.relevance[entries],
-            None if self.floors is None else self.floors[users],
-        )
-
-    def baseline_is_top(self) -> bool:
-        """Whether no candidate earns more than an item of its user's baseline."""
-        public = self.public
-        least = np.minimum.reduceat(self.revenue[public.baseline], np.cumsum(public.slots) - public.slots)
-        return not np.any((self.revenue > public.spread(least)) & ~public.baseline)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,12 +43,12 @@ class ContentProvider:
         With `cluster`, a Dask client, its workers read and hold tables that are partitioned alike.
         """
         from qpq_protocol.market.partitions import is_partitioned, read_partitioned
-        from qpq_protocol.market.tables.schema import ITEMS
-        from qpq_protocol.market.tables.sources import Folder
+        from qpq_protocol.market.schema import ITEMS
+        from qpq_protocol.tables.sources import Folder
 
         tables = Folder.open(folder)
         if cluster is not None and is_partitioned(tables):
-            return read_partitioned(tables, Cluster(cluster), limits or Limits())
+            return ContentProvider(*read_partitioned(tables, Cluster(cluster), limits or Limits()))
         return ContentProvider.from_tables(tables, tables, tables.optional(ITEMS), limits=limits)
 
     @staticmethod
@@ -100,7 +58,7 @@ class ContentProvider:
         """Take the same tables from pandas, Polars or Arrow, or as dicts of columns."""
         from qpq_protocol.market.assembly import read_provider
 
-        return read_provider(candidates, users, items, limits or Limits())
+        return ContentProvider(*read_provider(candidates, users, items, limits or Limits()))
 
     @staticmethod
     def from_arrays(
@@ -140,24 +98,3 @@ class ContentProvider:
             limits or Limits(),
         )
         return ContentProvider.from_tables(*tables, limits=limits)
-
-
-@kernel
-def _margins(
-    offsets: Indices,
-    rates: Floats,
-    items: Indices,
-    baseline: Flags,
-    revenue: Floats,
-    sizes: Floats,
-    full_fee: float,
-    reduced_fee: float,
-) -> Floats:
-    """rate * (revenue - fee * size). Unsigned indices spare the test for a negative one."""
-    values = np.empty(len(items))
-    for user in range(len(rates)):
-        rate = rates[user]
-        for at in range(np.uint32(offsets[user]), np.uint32(offsets[user + 1])):
-            fee = full_fee if baseline[at] else reduced_fee
-            values[at] = rate * (revenue[at] - fee * sizes[np.uint32(items[at])])
-    return values

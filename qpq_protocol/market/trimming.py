@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from qpq_protocol.market.model import Allocation, Block, Indices
-from qpq_protocol.market.provider import ProviderBlock
+from qpq_protocol._util.arrays import Indices
+from qpq_protocol.market.model import Allocation, Block
+from qpq_protocol.market.provider_block import ProviderBlock
 
 
 def trim(block: Block, policy: Allocation) -> tuple[Block, Allocation]:

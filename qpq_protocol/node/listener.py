@@ -4,7 +4,7 @@ import threading
 from collections.abc import Sequence
 from typing import Any, Self
 
-from qpq_protocol.folder import refuse_finished
+from qpq_protocol._util.folder import refuse_finished
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.awaiting import in_thread
 from qpq_protocol.node.link import Link

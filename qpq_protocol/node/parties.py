@@ -4,8 +4,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from qpq_protocol.bargaining.position import role_of
-from qpq_protocol.cluster import Cluster
+from qpq_protocol.bargaining.party_model import role_of
+from qpq_protocol.compute.cluster import Cluster
+from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role, counterparty
@@ -14,11 +15,10 @@ from qpq_protocol.node.run import Node
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
+from qpq_protocol.protocol.author import Secrets
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.party import Mandate, Party
-from qpq_protocol.protocol.speaker import Secrets
 from qpq_protocol.protocol.third_party import ThirdParty
-from qpq_protocol.workers import Workers
 
 NOBODY_LISTENS = "with a third-party mediator, both parties connect to it and neither listens"
 

@@ -3,12 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
-from qpq_protocol.audit.result import save_private
-from qpq_protocol.bargaining import warm
-from qpq_protocol.bargaining.cache_plan import CachePlan
-from qpq_protocol.bargaining.noise_cost import with_noise_cost
-from qpq_protocol.files import new_file
-from qpq_protocol.folder import (
+from qpq_protocol._util.files import new_file
+from qpq_protocol._util.folder import (
     DEMAND_CSV,
     EFFECTS,
     FORECAST_CSV,
@@ -17,20 +13,24 @@ from qpq_protocol.folder import (
     POLICY_CSV,
     WARM_START,
 )
+from qpq_protocol._util.release import RELEASE
+from qpq_protocol.audit.result import save_private
+from qpq_protocol.bargaining.caching.plan import CachePlan
+from qpq_protocol.bargaining.distributed import warm_start
+from qpq_protocol.bargaining.noise_cost import with_noise_cost
+from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.effects import cdn_effects, provider_effects
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Allocation
+from qpq_protocol.market.noise.protection import left_uncovered
 from qpq_protocol.market.policy import Policy, write_policy
-from qpq_protocol.market.protection import left_uncovered
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.trimming import trim, trim_private
 from qpq_protocol.outcome import Outcome, share
-from qpq_protocol.protocol.bulk import Bulk
+from qpq_protocol.protocol.bulk import MarketState
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.party import Party
-from qpq_protocol.release import RELEASE
-from qpq_protocol.workers import Shards
 
 _THEIR_NOISE = "The other side negotiated on a noisy copy, and its noise may have drowned the deal."
 
@@ -43,7 +43,7 @@ def save_forecast(negotiation: Negotiation, folder: Path) -> Forecast:
 
 
 def party_results(speaker: Party, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
-    gain, utility = speaker.gain if public.agreed else 0.0, speaker.true_position.baseline_utility
+    gain, utility = speaker.gain if public.agreed else 0.0, speaker.true_model.baseline_utility
     own, party = str(speaker.role), speaker.mandate.party
     outcome = replace(
         public,
@@ -60,7 +60,7 @@ def party_results(speaker: Party, negotiation: Negotiation, public: Outcome, fol
     return _with_noise(speaker, negotiation, outcome)
 
 
-def _served(negotiation: Negotiation) -> tuple[Bulk, Shards[Allocation]]:
+def _served(negotiation: Negotiation) -> tuple[MarketState, Shards[Allocation]]:
     bulk = negotiation.bulk
     assert bulk
     return bulk, bulk.policy if negotiation.statement.agreed else bulk.baseline
@@ -78,14 +78,16 @@ def _provider_results(
         return outcome
     if outcome.agreed and outcome.rounds:
         with new_file(folder / WARM_START, private=True) as stream:
-            warm.save(stream, bulk.consensus, party.catalogue, (block.user_ids for block in party.blocks))
+            warm_start.save(
+                stream, bulk.consensus, party.catalogue, (block.user_ids for block in party.blocks)
+            )
     return replace(outcome, policy=Policy.from_blocks(party, served))
 
 
 def _cdn_results(
     party: Cdn, speaker: Party, negotiation: Negotiation, forecast: Forecast, outcome: Outcome, folder: Path
 ) -> Outcome:
-    (bulk, served), truth = _served(negotiation), speaker.true_position
+    (bulk, served), truth = _served(negotiation), speaker.true_model
     assert truth.network
     forecast.save_demand(folder / DEMAND_CSV)
     notes, details, network = party.doubts(bulk.catalogue), {}, truth.network
@@ -123,6 +125,6 @@ def _with_noise(speaker: Party, negotiation: Negotiation, outcome: Outcome) -> O
     placement = speaker.position.placement(round_) if round_ else None
     consensus = bulk.consensus if negotiation.rulings else None
     outcome = with_noise_cost(
-        outcome, speaker.true_position, speaker.position, bulk.policy, bulk.discount, placement, consensus
+        outcome, speaker.true_model, speaker.position, bulk.policy, bulk.discount, placement, consensus
     )
     return replace(outcome, notes=(*outcome.notes, *left_uncovered(speaker.mandate.party)))

@@ -10,29 +10,29 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from qpq_protocol._util.files import write_new
+from qpq_protocol._util.folder import AGREEMENT
 from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.journal import SIGNED, Journal
 from qpq_protocol.audit.result import load_result, save_result
-from qpq_protocol.cluster import Cluster
-from qpq_protocol.files import write_new
-from qpq_protocol.folder import AGREEMENT
+from qpq_protocol.compute.cluster import Cluster
+from qpq_protocol.compute.workers import Threads, Workers
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
+from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.session import Session
 from qpq_protocol.node.telemetry import observed
-from qpq_protocol.node.watch import Watch
 from qpq_protocol.outcome import Outcome, Progress
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
+from qpq_protocol.protocol.author import MessageAuthor, Secrets
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import NAMES
-from qpq_protocol.protocol.speaker import Secrets, Speaker
-from qpq_protocol.workers import Threads, Workers
 
 _log = logging.getLogger(__name__)
-_S = TypeVar("_S", bound=Speaker)
+_S = TypeVar("_S", bound=MessageAuthor)
 
 OnProgress = Callable[[Progress], object]
 
@@ -88,9 +88,9 @@ class Node(ABC, Generic[_S]):
                 speaker = self.speaker(workers, journal.secret, listening=listening)
                 if journal.past and first_wait is None:
                     first_wait = self.limits.timeout
-                watch = Watch(self.limits, first_wait, cancel)
+                deadlines = Deadlines(self.limits, first_wait, cancel)
                 session = Session(
-                    negotiation, speaker, self.identity, journal, links, watch, observation.on_round
+                    negotiation, speaker, self.identity, journal, links, deadlines, observation.on_round
                 )
                 try:
                     session.negotiate()

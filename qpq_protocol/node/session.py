@@ -10,15 +10,15 @@ from qpq_protocol.errors import InDoubtError, InputError, NegotiationError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
 from qpq_protocol.node import failures
+from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
-from qpq_protocol.node.watch import Watch
 from qpq_protocol.outcome import Progress
 from qpq_protocol.pki.identity import Identity
+from qpq_protocol.protocol.author import MessageAuthor
 from qpq_protocol.protocol.frames import decode_frame, message_frames
 from qpq_protocol.protocol.manifest import check_block, describe_block
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import NAMES, Rule, Violation
-from qpq_protocol.protocol.speaker import Speaker
 from qpq_protocol.protocol.states import State
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -40,16 +40,16 @@ class Session:
     def __init__(
         self,
         negotiation: Negotiation,
-        speaker: Speaker,
+        speaker: MessageAuthor,
         identity: Identity,
         journal: Journal,
         links: Sequence[Link],
-        watch: Watch,
+        deadlines: Deadlines,
         progress: Callable[[Progress], object],
     ) -> None:
         self._negotiation, self._transcript = negotiation, negotiation.transcript
-        self._speaker, self._role, self._identity = speaker, speaker.role, identity
-        self._journal, self._links, self._watch, self._progress = journal, links, watch, progress
+        self._author, self._role, self._identity = speaker, speaker.role, identity
+        self._journal, self._links, self._deadlines, self._progress = journal, links, deadlines, progress
         self._blocks: list[Sequence[bytes]] = []
         self._arrival: _Arrival | None = None
         self._suspect: tuple[Role, Entry | None] = self._role, None
@@ -60,7 +60,7 @@ class Session:
         self._replay()
         try:
             while self._negotiation.speaker:
-                self._watch.check()
+                self._deadlines.check()
                 if self._negotiation.speaker is self._role and self._is_level():
                     self._speak()
                 else:
@@ -75,10 +75,10 @@ class Session:
 
     def await_receipts(self, limits: Limits) -> bool:
         """Stay available for a while to any node that may lack the last signature. True once none does."""
-        self._watch.wait_at_most(min(limits.receipt_timeout, limits.timeout))
+        self._deadlines.wait_at_most(min(limits.receipt_timeout, limits.timeout))
         with suppress(NegotiationError, Violation):
             while self._unconfirmed():
-                self._watch.check()
+                self._deadlines.check()
                 self._listen()
                 self._share()
         return not self._unconfirmed()
@@ -99,13 +99,13 @@ class Session:
         return all(link.met and link.claimed <= len(self._transcript) for link in self._links)
 
     def _replay(self) -> None:
-        spool = self._journal.spool
+        block_store = self._journal.block_store
         for envelope in self._journal.past:
             try:
                 entry = self._transcript.authenticate(envelope)
                 self._negotiation.check(entry)
                 listed = self._listed(entry)
-                blocks = spool.claim(block.size for block in listed)
+                blocks = block_store.claim(block.size for block in listed)
                 for block, content in zip(listed, blocks, strict=True):
                     check_block(block, content)
                 # Once the log is sealed nothing more is said, so the data may since have changed.
@@ -115,21 +115,21 @@ class Session:
             for link in self._links:
                 if self._comes_from(link, entry.sender):
                     link.note_received(entry, len(self._transcript))
-        spool.drop_unclaimed()
+        block_store.drop_unclaimed()
         if self._journal.past:
             _log.info("resuming after %d messages", len(self._transcript))
-        self._watch.note_progress()
+        self._deadlines.note_progress()
 
     def _speak(self) -> None:
         self._suspect = self._role, None
-        draft, spool = self._speaker.draft(self._negotiation), self._journal.spool
+        draft, block_store = self._author.draft(self._negotiation), self._journal.block_store
         for content in draft.blocks:
-            spool.append(content)
+            block_store.append(content)
             draft.message.blocks.append(describe_block(content))
         entry = self._sign(draft.message)
         self._negotiation.own_blocks = draft.market
         self._negotiation.check(entry)
-        self._record(entry, spool.claim(block.size for block in entry.message.blocks))
+        self._record(entry, block_store.claim(block.size for block in entry.message.blocks))
 
     def _sign(self, message: pb.Message) -> Entry:
         envelope = self._transcript.sign(
@@ -142,15 +142,15 @@ class Session:
         if self._negotiation.state is State.RULING:
             self._negotiation.due_ruling()  # While the mediator computes the same.
         for link in self._links:
-            if link.renew(self._watch.wake):
+            if link.renew(self._deadlines.wake):
                 self._forget_arrival(link)
                 self._journal.commit()
                 link.send_sync(self._role, self._transcript, self._ticket)
             if link.stream and (encoded := link.stream.poll()) is not None:
                 self._take_frame(link, encoded)
                 return
-        self._watch.check_silence(self._links)
-        self._watch.pause()
+        self._deadlines.check_silence(self._links)
+        self._deadlines.pause()
 
     def _take_frame(self, link: Link, encoded: bytes) -> None:
         self._suspect = link.remote, None
@@ -165,7 +165,7 @@ class Session:
                 not link.synced or self._negotiation.state is State.SIGNED, "a second Sync came"
             )
             link.take_sync(frame.sync, self._transcript)
-            self._watch.note_contact()
+            self._deadlines.note_contact()
         elif content == "envelope" and link.synced:
             self._take_envelope(link, frame.envelope)
         else:
@@ -199,7 +199,7 @@ class Session:
         self._suspect = arrival.link.remote, arrival.entry
         for block, content in zip(listed, contents, strict=True):
             check_block(block, content)
-            self._journal.spool.append(content)
+            self._journal.block_store.append(content)
         arrival.blocks += len(contents)
         self._take_arrival_if_whole(arrival)
 
@@ -207,25 +207,25 @@ class Session:
         entry, listed = arrival.entry, self._listed(arrival.entry)
         if arrival.blocks < len(listed):
             if not arrival.link.is_flapping:
-                self._watch.note_progress()
+                self._deadlines.note_progress()
             return
         self._arrival, self._suspect = None, (entry.sender, entry)
         if entry.body == "abort" and self._is_in_doubt() and not failures.settles_doubt(entry):
             raise failures.aborted(entry)
         self._record(
-            entry, self._journal.spool.claim(block.size for block in listed), entry.sender is self._role
+            entry, self._journal.block_store.claim(block.size for block in listed), entry.sender is self._role
         )
         arrival.link.note_received(entry, len(self._transcript))
 
     def _forget_arrival(self, link: Link) -> None:
         if self._arrival and self._arrival.link is link:
             self._arrival = None
-            self._journal.spool.drop_unclaimed()
+            self._journal.block_store.drop_unclaimed()
 
     def _record(self, entry: Entry, blocks: Sequence[bytes], recalled: bool = False) -> None:
         self._accept(entry, blocks, recalled=recalled)
         self._journal.record(entry)
-        self._watch.note_progress()
+        self._deadlines.note_progress()
         if entry.body == "ruling":
             ruling = self._negotiation.rulings[-1]
             step = Progress(*(getattr(ruling, name) for name in Progress._fields))
@@ -234,7 +234,7 @@ class Session:
 
     def _accept(self, entry: Entry, blocks: Sequence[bytes], *, recalled: bool) -> None:
         if recalled:
-            self._speaker.recall(self._negotiation, entry)
+            self._author.recall(self._negotiation, entry)
         self._negotiation.accept(entry, blocks)
         self._blocks.append(blocks)
 

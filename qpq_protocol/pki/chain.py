@@ -12,9 +12,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from qpq_protocol.files import decode_text
+from qpq_protocol._util.files import decode_text
+from qpq_protocol._util.text import quoted
 from qpq_protocol.limits import MAX_CHAIN_LENGTH
-from qpq_protocol.text import quoted
 
 _E = TypeVar("_E", bound=x509.ExtensionType)
 

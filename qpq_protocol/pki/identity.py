@@ -12,10 +12,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from qpq_protocol._util.files import StrPath, read_small, refuse_existing, write_new
+from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import StrPath, read_small, refuse_existing, write_new
 from qpq_protocol.pki.chain import RSA_PADDING, UNREADABLE, CertificateError, Chain, as_ascii, ecdsa, read_pem
-from qpq_protocol.text import quoted
 
 PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 

@@ -9,10 +9,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import verification
 
+from qpq_protocol._util.files import StrPath, read_small
+from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.files import StrPath, read_small
 from qpq_protocol.pki.chain import UNREADABLE, CertificateError, Chain, extension, read_pem
-from qpq_protocol.text import quoted
 
 Source: TypeAlias = StrPath | bytes
 """A PEM file's path, or its content."""

@@ -7,10 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from qpq_protocol.bargaining.consensus import Start, is_well_formed
-from qpq_protocol.bargaining.ledger import Duals
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol.bargaining.distributed.consensus import Start, is_well_formed
+from qpq_protocol.bargaining.duals import Duals
 from qpq_protocol.limits import MAX_AMOUNT, MAX_ID_BYTES, PAGE_LENGTH
-from qpq_protocol.market.model import Allocation, Block, Catalogue, DirectDemand, Floats, Margins
+from qpq_protocol.market.model import Allocation, Block, Catalogue, DirectDemand, Margins
 from qpq_protocol.protocol import packing
 from qpq_protocol.protocol.envelope import parse
 from qpq_protocol.protocol.rules import Rule, Violation

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from qpq_protocol.bargaining.consensus import Consensus, Offer, Start
-from qpq_protocol.bargaining.judge import Report
+from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer, Start
+from qpq_protocol.bargaining.distributed.stopping import Report
+from qpq_protocol.compute.workers import Shards, T, Workers
 from qpq_protocol.market.model import Allocation, Block, Catalogue, DirectDemand, Margins, Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol import blocks as codec
 from qpq_protocol.protocol.policy_digest import entries_of, policy_digest
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.v1 import messages_pb2 as pb
-from qpq_protocol.workers import Shards, T, Workers
 
 
-class Bulk:
+class MarketState:
     """The market, the duals and the policy on the table, as every node of a negotiation holds them."""
 
     def __init__(

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from qpq_protocol.bargaining.judge import Judge, Report
+from qpq_protocol.bargaining.distributed.stopping import Report, StoppingRule
+from qpq_protocol.compute.workers import Shards, Workers
 from qpq_protocol.market.model import Block, Role
 from qpq_protocol.protocol import manifest, opening
 from qpq_protocol.protocol.envelope import (
@@ -19,10 +20,9 @@ from qpq_protocol.protocol.rules import NAMES, Rule, Violation
 from qpq_protocol.protocol.states import BODIES, NEXT, SPEAKER, State, When
 from qpq_protocol.protocol.transcript import Admit, Entry, Transcript
 from qpq_protocol.v1 import messages_pb2 as pb
-from qpq_protocol.workers import Shards, Workers
 
 if TYPE_CHECKING:
-    from qpq_protocol.protocol.bulk import Bulk
+    from qpq_protocol.protocol.bulk import MarketState
 
 _CANNOT_GAIN = {Role.CP: pb.REASON_CP_CANNOT_GAIN, Role.CDN: pb.REASON_CDN_CANNOT_GAIN}
 _DECLINED = {Role.CP: pb.REASON_CP_DECLINED, Role.CDN: pb.REASON_CDN_DECLINED}
@@ -54,7 +54,7 @@ class Negotiation:
         self.market = pb.Market()
         self.own_blocks: Shards[Block] | None = None
         """The provider's node sets this, so that it need not hold its market twice."""
-        self.bulk: Bulk | None = None
+        self.bulk: MarketState | None = None
         self.rulings: list[pb.Ruling] = []
         self.refusal: Violation | None = None
         """Why the state is REFUSED."""
@@ -152,7 +152,7 @@ class Negotiation:
         except Violation as mismatch:
             self.refusal = mismatch
             return When.MISMATCH
-        self._judge = Judge(self.joint.terms)
+        self._judge = StoppingRule(self.joint.terms)
         return When.ALWAYS
 
     def _on_market(self, entry: Entry, blocks: Sequence[bytes]) -> When:
@@ -161,9 +161,11 @@ class Negotiation:
             opening.check_features({"warm-start"}, self.hellos)
             Rule.START.require(not self.joint.ccr, "CCR has no rounds to start warm")
         if self._workers:
-            from qpq_protocol.protocol.bulk import Bulk  # An auditor without blocks needs no compiled code.
+            from qpq_protocol.protocol.bulk import (
+                MarketState,  # An auditor without blocks needs no compiled code.
+            )
 
-            self.bulk = Bulk(self._workers, self.joint.terms, self.market, blocks, self.own_blocks)
+            self.bulk = MarketState(self._workers, self.joint.terms, self.market, blocks, self.own_blocks)
         return When.CCR if self.joint.ccr else When.ALWAYS
 
     def _on_proposal(self, entry: Entry, blocks: Sequence[bytes]) -> When:

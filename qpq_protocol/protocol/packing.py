@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol.compiled import kernel
-from qpq_protocol.market.model import UNIT, Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.compute.compiled import kernel
+from qpq_protocol.market.model import UNIT
 
 _Bytes = NDArray[np.uint8]
 _LARGEST = (1 << 31) - 1

@@ -8,9 +8,10 @@ from itertools import chain
 from operator import attrgetter
 from typing import Literal, get_args
 
-from qpq_protocol.bargaining.caches import require_capacities
-from qpq_protocol.bargaining.consensus import Start
-from qpq_protocol.bargaining.position import Position, SolverFactory, role_of
+from qpq_protocol.bargaining.caching.placement import require_capacities
+from qpq_protocol.bargaining.distributed.consensus import Start
+from qpq_protocol.bargaining.party_model import PartyModel, SolverFactory, role_of
+from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
@@ -22,15 +23,14 @@ from qpq_protocol.outcome import share
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol import blocks as codec
 from qpq_protocol.protocol import envelope, manifest, opening
-from qpq_protocol.protocol.bulk import Bulk
+from qpq_protocol.protocol.author import Draft, Secrets, recall_hello, require_unchanged
+from qpq_protocol.protocol.bulk import MarketState
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.opening import Stance
 from qpq_protocol.protocol.policy_digest import entries_of, policy_digest
-from qpq_protocol.protocol.speaker import Draft, Secrets, recall_hello, require_unchanged
 from qpq_protocol.protocol.states import State
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
-from qpq_protocol.workers import Workers
 
 Disclosure = Literal["relative", "absolute", "commitment"]
 
@@ -98,7 +98,7 @@ class Party:
         self.role = role_of(mandate.party)
         self.mandate, self._identity, self._workers = mandate, identity, workers
         self.secrets, self._clock, self._listening = secrets, clock, listening
-        self._bulk: Bulk
+        self._bulk: MarketState
         self.gain = 0.0
         """The true gain, in money, from the policy that was put to this party."""
         self.disclosed = 0.0, 0.0
@@ -106,12 +106,12 @@ class Party:
         self._inputs_digest = inputs_digest(mandate.shown, workers)
 
     @cached_property
-    def position(self) -> Position:
+    def position(self) -> PartyModel:
         """From the data that this party negotiates on."""
         return self._position(self.mandate.shown)
 
     @cached_property
-    def true_position(self) -> Position:
+    def true_model(self) -> PartyModel:
         return self._position(self.mandate.party) if self.mandate.noisy_copy else self.position
 
     def draft(self, negotiation: Negotiation) -> Draft:
@@ -217,7 +217,7 @@ class Party:
 
     def _decision(self, negotiation: Negotiation) -> pb.Decision:
         """Whatever the rulings said, a party says yes only to a policy on which it has found its own gain."""
-        bulk, truth = self._bulk, self.true_position
+        bulk, truth = self._bulk, self.true_model
         at = bulk.policy, bulk.discount, self.position.placement(negotiation.policy_round)
         shown = self.position.gain(*at)
         self.gain = shown if truth is self.position else truth.gain(*at)
@@ -243,8 +243,8 @@ class Party:
         signature = self._identity.sign(envelope.signed_bytes(envelope.STATEMENT_TYPE, statement))
         return pb.Signature(statement=statement, signature=signature)
 
-    def _position(self, party: ContentProvider | Cdn) -> Position:
+    def _position(self, party: ContentProvider | Cdn) -> PartyModel:
         bulk = self._bulk
-        return Position(
+        return PartyModel(
             party, bulk.terms, bulk.catalogue, bulk.direct, bulk.blocks, self._workers, self.mandate.solver
         )

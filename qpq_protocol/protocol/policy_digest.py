@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpq_protocol.market.model import UNIT, Allocation, Block, Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.market.model import UNIT, Allocation, Block
 from qpq_protocol.protocol.envelope import tagged
 
 _ENTRY = np.dtype([("user", "<u8"), ("item", "V32"), ("units", "<u4")])

@@ -1,15 +1,15 @@
 """What a mediator that is neither party says when its turn comes."""
 
-from qpq_protocol.bargaining.central import solve_central
-from qpq_protocol.bargaining.projection import quantised
+from qpq_protocol.bargaining.central.search import solve_central
+from qpq_protocol.bargaining.distributed.projection import quantised
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.chain import Chain
 from qpq_protocol.protocol import opening
+from qpq_protocol.protocol.author import Draft, Secrets, recall_hello
 from qpq_protocol.protocol.blocks import encode_policy
-from qpq_protocol.protocol.bulk import Bulk
+from qpq_protocol.protocol.bulk import MarketState
 from qpq_protocol.protocol.negotiation import Negotiation
-from qpq_protocol.protocol.speaker import Draft, Secrets, recall_hello
 from qpq_protocol.protocol.states import State
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -34,7 +34,7 @@ class ThirdParty:
             recall_hello(entry.message.hello, self._hello)
 
 
-def _solve(bulk: Bulk) -> Draft:
+def _solve(bulk: MarketState) -> Draft:
     cp, cdn = bulk.margins[Role.CP], bulk.margins[Role.CDN]
     found = solve_central(bulk.blocks, cp, cdn, bulk.catalogue.sizes, bulk.terms)
     reason = pb.Reason.Value(f"REASON_{found.reason.upper()}")

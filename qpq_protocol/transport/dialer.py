@@ -7,11 +7,11 @@ from enum import Enum, auto
 
 import grpc
 
+from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.pki.chain import Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
-from qpq_protocol.text import quoted
 from qpq_protocol.transport.options import METHOD, SERVICE, client_options, dial_target
 from qpq_protocol.transport.stream import Stream
 

@@ -3,9 +3,9 @@
 import ipaddress
 import re
 
+from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import MAX_FRAME_BYTES
-from qpq_protocol.text import quoted
 
 SERVICE = "qpq_protocol.v1.NegotiationService"
 METHOD = "Exchange"

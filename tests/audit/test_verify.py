@@ -9,8 +9,8 @@ import pytest
 from qpq_protocol import Identity, InputError, Terms, VerificationError, verify
 from qpq_protocol.audit import records
 from qpq_protocol.audit.views import view
-from qpq_protocol.market.tables import textfile
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, signed_bytes
+from qpq_protocol.tables import textfile
 from qpq_protocol.v1 import messages_pb2 as pb
 from tests.peers import Stage
 

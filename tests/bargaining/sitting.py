@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from qpq_protocol.bargaining.central import solve_central
-from qpq_protocol.bargaining.consensus import Consensus, Offer
-from qpq_protocol.bargaining.dcr import bargain, play
+from qpq_protocol.bargaining.central.search import solve_central
+from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
+from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.simulation import bargain, play
+from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.bargaining.joint import JointMarket
-from qpq_protocol.bargaining.judge import Report
-from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.market.model import UNIT, Allocation
-from qpq_protocol.workers import Threads
 
 ONE_THREAD = Threads(1)
 

@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.cache_plan import CachePlan
-from qpq_protocol.bargaining.central import solve_central
-from qpq_protocol.bargaining.consensus import Consensus
-from qpq_protocol.bargaining.dcr import bargain
+from qpq_protocol.bargaining.caching.plan import CachePlan
+from qpq_protocol.bargaining.central.reference import Candidates
+from qpq_protocol.bargaining.central.search import solve_central
+from qpq_protocol.bargaining.distributed.consensus import Consensus
+from qpq_protocol.bargaining.distributed.simulation import bargain
+from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.bargaining.joint import JointMarket
-from qpq_protocol.bargaining.judge import Verdict
-from qpq_protocol.bargaining.position import Position
-from qpq_protocol.bargaining.reference import Candidates
+from qpq_protocol.bargaining.party_model import PartyModel
+from qpq_protocol.central_solve import solve
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.policy import Policy
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.solving import solve
-from qpq_protocol.workers import Threads
 from tests.markets import PRICE, VARIANTS, load_case, random_market, random_tables
 
 TERMS = Terms(PRICE, 0.25, caching=True)
@@ -177,7 +177,7 @@ def negotiate(provider, cdn, terms):
     catalogue, workers = provider.catalogue, Threads(1)
     blocks = workers.hold([block.public for block in provider.blocks])
     cp, network = (
-        Position(party, terms, catalogue, provider.direct, blocks, workers) for party in (provider, cdn)
+        PartyModel(party, terms, catalogue, provider.direct, blocks, workers) for party in (provider, cdn)
     )
     consensus = Consensus(blocks, catalogue.sizes, terms)
     result = bargain(cp.solver, network.solver, consensus, terms)

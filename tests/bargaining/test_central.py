@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.reference import Candidates, solve_reference
+from qpq_protocol.bargaining.central.reference import Candidates, solve_reference
+from qpq_protocol.central_solve import solve
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.solving import solve
 from tests.markets import CASES, PRICE, VARIANTS, load_case, random_market, random_tables
 
 TERMS = {

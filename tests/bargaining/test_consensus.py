@@ -5,14 +5,14 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.consensus import Consensus, Start, is_well_formed
-from qpq_protocol.bargaining.judge import Judge, Report, Verdict
-from qpq_protocol.bargaining.ledger import Duals
-from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.bargaining.distributed.consensus import Consensus, Start, is_well_formed
+from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.stopping import Report, StoppingRule, Verdict
+from qpq_protocol.bargaining.duals import Duals
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.limits import MAX_AMOUNT, MAX_PENALTY, MIN_PENALTY
 from qpq_protocol.market.model import UNIT, Allocation, Role
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.workers import Threads
 from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, erratic_offer, full_rebates
 from tests.markets import PRICE, VARIANTS, random_market
 
@@ -122,7 +122,7 @@ def test_each_flaw_in_a_start_is_found():
 
 
 def test_at_the_round_limit_the_best_round_is_the_one_with_the_lowest_gap():
-    judge, none = Judge(Terms(PRICE, 0.3, max_rounds=4)), Report(0.0, 1.0, 1.0)
+    judge, none = StoppingRule(Terms(PRICE, 0.3, max_rounds=4)), Report(0.0, 1.0, 1.0)
     rulings = [judge.judge(none, Report(slack, 1.0, 1.0)) for slack in (math.inf, 0.2, 0.1, 0.3)]
     assert [ruling.best_round for ruling in rulings] == [0, 2, 3, 3]
     assert [ruling.verdict for ruling in rulings] == [Verdict.CONTINUE] * 3 + [Verdict.ROUND_LIMIT]

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.consensus import Consensus, Start
-from qpq_protocol.bargaining.judge import Judge, Report
+from qpq_protocol.bargaining.distributed.consensus import Consensus, Start
+from qpq_protocol.bargaining.distributed.stopping import Report, StoppingRule
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from tests.bargaining.sitting import Sitting, dense, erratic_offer
@@ -225,7 +225,7 @@ def test_the_page_gives_the_same_verdicts():
     for tolerance in (1e-2, 1e-5):
         terms = replace(TERMS[0], tolerance=tolerance, max_rounds=300)
         reports = [[Report(number(), number(), number()) for _ in range(2)] for _ in range(400)]
-        judge = Judge(terms)
+        judge = StoppingRule(terms)
         for pair, expected in zip(reports, verdicts(terms, reports), strict=True):
             assert astuple(judge.judge(*pair)) == expected
             seen.add(expected[3])

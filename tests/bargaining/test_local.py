@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from qpq_protocol import ContentProvider, InputError
-from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.bargaining.central.reference import Candidates
+from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.projection import project, quantised, quantised_dense
 from qpq_protocol.bargaining.problem import Problem
-from qpq_protocol.bargaining.projection import project, quantised, quantised_dense
-from qpq_protocol.bargaining.reference import Candidates
 from qpq_protocol.market.model import Allocation, Margins, Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.solvers import make_offer

@@ -6,10 +6,10 @@ import cvxpy
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining import constrained
-from qpq_protocol.bargaining.constrained import ConstrainedSolver
-from qpq_protocol.bargaining.judge import Verdict
-from qpq_protocol.bargaining.reference import Candidates
+from qpq_protocol.bargaining.central.reference import Candidates
+from qpq_protocol.bargaining.distributed import constrained
+from qpq_protocol.bargaining.distributed.constrained import ConstrainedSolver
+from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.errors import InputError, QpqError
 from qpq_protocol.market.terms import Terms
 from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire

@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining import warm
-from qpq_protocol.bargaining.consensus import is_well_formed
+from qpq_protocol.bargaining.distributed import warm_start
+from qpq_protocol.bargaining.distributed.consensus import is_well_formed
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
@@ -19,12 +19,16 @@ TERMS = Terms(PRICE, 0.3)
 def save(sitting, path):
     rounds = sitting.bargain().rounds
     with path.open("wb") as stream:
-        warm.save(stream, sitting.consensus, sitting.catalogue, [part.user_ids for part in sitting.private])
+        warm_start.save(
+            stream, sitting.consensus, sitting.catalogue, [part.user_ids for part in sitting.private]
+        )
     return rounds
 
 
 def load(sitting, path):
-    start = warm.load(path, sitting.catalogue, sitting.blocks, [part.user_ids for part in sitting.private])
+    start = warm_start.load(
+        path, sitting.catalogue, sitting.blocks, [part.user_ids for part in sitting.private]
+    )
     assert all(map(is_well_formed, sitting.blocks, start))
     return start
 

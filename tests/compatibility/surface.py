@@ -7,16 +7,16 @@ import inspect
 
 import qpq_protocol
 from qpq_protocol import solvers
-from qpq_protocol.analysis.leakage import report
-from qpq_protocol.analysis.measures import Measures
-from qpq_protocol.analysis.settlement import Settlement
-from qpq_protocol.analysis.sweeps import Sweep
 from qpq_protocol.audit.openings import OpenedGain
 from qpq_protocol.audit.replay import Replayed
 from qpq_protocol.audit.verify import Verified
 from qpq_protocol.cli.main import COMMANDS
+from qpq_protocol.experiments.measures import Measures
+from qpq_protocol.experiments.sweeps import Sweep
+from qpq_protocol.leak_analysis import report
 from qpq_protocol.market.network import Network
 from qpq_protocol.outcome import Gains
+from qpq_protocol.settlement import Settlement
 
 EXPORTS = {name: getattr(module, name) for module in (qpq_protocol, solvers) for name in module.__all__}
 CONSTRUCTED = "ConstrainedSolver FastSolver Limits Mediator Peer Protection Server Terms Trust"

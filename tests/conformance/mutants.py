@@ -43,16 +43,16 @@ from cryptography.hazmat.primitives import hashes
 import qpq_protocol.cli.mediate
 import qpq_protocol.cli.negotiate  # noqa: F401
 from qpq_protocol.audit.journal import Journal
-from qpq_protocol.bargaining import certificate, local
-from qpq_protocol.bargaining.position import Position
+from qpq_protocol.bargaining.distributed import certificate, local
+from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.cli.main import main
-from qpq_protocol.conformance.bench import Bench
-from qpq_protocol.conformance.case import Setup
+from qpq_protocol.conformance.launcher import CaseLauncher
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.node import failures
+from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.session import Session
-from qpq_protocol.node.watch import Watch
 from qpq_protocol.pki import chain
 from qpq_protocol.protocol import blocks, opening, party, third_party, transcript
 from qpq_protocol.protocol.rules import Rule
@@ -105,7 +105,7 @@ BEFORE = {
     "SYNC_FIRST": lambda: setattr(Session, "_ticket", b""),
     "RESEND": lambda: wrap(Link, "take_sync", _skips_a_lost_message),
     "SIGN_ONCE": lambda: shutil.rmtree(_out(), ignore_errors=True),
-    "GIVE_UP": lambda: setattr(Watch, "check_silence", lambda *_: None),
+    "GIVE_UP": lambda: setattr(Deadlines, "check_silence", lambda *_: None),
     "RECEIPT": lambda: setattr(Dialer, "_learn", lambda *_: sys.exit(0)),
     "RELAY": lambda: setattr(Session, "_abort", lambda *_: None),
     "KEY_TYPES": lambda: chain._CURVE_HASHES.update(secp384r1=hashes.SHA256()),
@@ -119,7 +119,7 @@ BEFORE = {
     "WITHDRAW": lambda: setattr(local.FastSolver, "can_gain", lambda _: True),
     "MARGINS_STAY": lambda: setattr(transcript.Entry, "blocks_reach", lambda *_: True),
     "TRUE_SOLUTION": lambda: wrap(third_party, "solve_central", _lopsided),
-    "OWN_GAIN": lambda: alter_result(Position, "gain", abs),
+    "OWN_GAIN": lambda: alter_result(PartyModel, "gain", abs),
     "TRUE_GAIN": lambda: alter_result(party, "share", lambda share: 2 * share),
     "BOTH_SIGNATURES": lambda: setattr(Session, "_is_in_doubt", lambda _: False),
     "NO_FREE_TEXT": lambda: alter_result(failures, "_abort", _with_free_text),
@@ -140,7 +140,7 @@ AFTER = {
 def _load_kernels():
     """Once, before the forks, and not in each of them."""
     with tempfile.TemporaryDirectory() as folder:
-        Bench(Path(folder), {}).cast(Setup(Role.CP)).rehearse()
+        CaseLauncher(Path(folder), {}).nodes(Setup(Role.CP)).rehearse()
 
 
 _load_kernels()

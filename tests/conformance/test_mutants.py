@@ -2,11 +2,11 @@
 
 import pytest
 
-from qpq_protocol.conformance.bench import Bench
 from qpq_protocol.conformance.case import Refused
 from qpq_protocol.conformance.cases import CASES
 from qpq_protocol.conformance.duties import Duty
-from qpq_protocol.conformance.runner import Runner, Verdict, select
+from qpq_protocol.conformance.launcher import CaseLauncher
+from qpq_protocol.conformance.runner import CaseStatus, Runner, select
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
 
@@ -43,7 +43,7 @@ NOTICED = {
 
 def play(folder, mutant, name, time_limit=30.0):
     commands = {role: [mutant, "mediate" if role is Role.MEDIATOR else "negotiate"] for role in Role}
-    (result,) = Runner(Bench(folder, commands), time_limit).run(select([name]), 1)
+    (result,) = Runner(CaseLauncher(folder, commands), time_limit).run(select([name]), 1)
     return result
 
 
@@ -51,7 +51,7 @@ def play(folder, mutant, name, time_limit=30.0):
 def test_the_first_case_of_a_rule_fails_when_the_rule_is_not_checked(tmp_path, rule):
     case = next(case for case in CASES if case.rule is rule and isinstance(case.ending, Refused))
     result = play(tmp_path, rule.name, case.name)
-    assert result.verdict is Verdict.FAILED
+    assert result.verdict is CaseStatus.FAILED
     # Only what the program sent counts, so that a slow machine or a broken mutant proves nothing.
     assert "went on with" in result.detail or "aborted with" in result.detail, result
 
@@ -60,13 +60,13 @@ def test_the_first_case_of_a_rule_fails_when_the_rule_is_not_checked(tmp_path, r
 def test_a_case_fails_when_a_duty_is_neglected(tmp_path, duty):
     name, symptom = NOTICED[duty]
     result = play(tmp_path, duty.name, name, 2.0 if duty is Duty.GIVE_UP else 30.0)
-    assert result.verdict is Verdict.FAILED
+    assert result.verdict is CaseStatus.FAILED
     assert symptom in result.detail, result
 
 
 @pytest.mark.parametrize("name", ["deal/cp-connects", "mediator/nan-margin", "forged/no-signature"])
 def test_the_wrapper_alone_fails_no_case(tmp_path, name):
-    assert play(tmp_path, "intact", name).verdict is Verdict.PASSED
+    assert play(tmp_path, "intact", name).verdict is CaseStatus.PASSED
 
 
 @pytest.mark.parametrize(
@@ -81,5 +81,5 @@ def test_the_wrapper_alone_fails_no_case(tmp_path, name):
 )
 def test_the_right_abort_is_no_refusal_without_a_clean_end(tmp_path, afterwards, symptom):
     result = play(tmp_path, afterwards, "forged/no-signature", 2.0 if afterwards == "hang" else 30.0)
-    assert result.verdict is Verdict.FAILED
+    assert result.verdict is CaseStatus.FAILED
     assert symptom in result.detail, result

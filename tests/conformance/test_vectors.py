@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding
 
 from qpq_protocol.audit.views import view
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.protocol.negotiation import Negotiation
@@ -24,7 +25,6 @@ from qpq_protocol.protocol.packing import unpack_varints
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1.messages_pb2 import Message, Statement
 from qpq_protocol.v1.service_pb2 import Envelope
-from qpq_protocol.workers import Threads
 from tests.bargaining.test_consensus_spec import Page, verdicts
 from tools import make_vectors
 

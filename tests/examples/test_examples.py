@@ -18,7 +18,7 @@ import pytest
 
 from qpq_protocol import Cdn, ContentProvider, Identity, Peer, Policy, Terms, Trust, verify
 from qpq_protocol.cli.main import main
-from tests.analysis.deals import csv_rows
+from tests.deals import csv_rows
 from tests.peers import ANY_PORT, Process, free_address, meet
 
 ROOT = Path(__file__).parents[2]

@@ -5,17 +5,17 @@ import pytest
 
 from qpq_protocol import Cdn, ContentProvider, Terms
 from qpq_protocol.bargaining.joint import JointMarket
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.market import forecast as module
 from qpq_protocol.market.effects import cdn_effects, provider_effects
 from qpq_protocol.market.forecast import Forecast
-from qpq_protocol.workers import Threads
 from tests.markets import PRICE, random_market
 
 
 def solved(provider, cdn):
     with Threads(1) as workers:
         market = JointMarket.of(provider, cdn, Terms(PRICE, 0.3), workers)
-        solution, _ = market.settle()
+        solution, _ = market.solve()
     assert solution.agreed
     return market, solution, list(zip(market.blocks, solution.policy, strict=True))
 

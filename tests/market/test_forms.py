@@ -11,8 +11,8 @@ import pytest
 
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.market.tables import schema, textfile
-from qpq_protocol.market.tables.reader import read_table
+from qpq_protocol.tables import schema, textfile
+from qpq_protocol.tables.reader import read_table
 from tests.market.sample import CP, contents, write
 
 

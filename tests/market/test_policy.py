@@ -13,7 +13,7 @@ from qpq_protocol.market import forecast
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.policy import Policy, write_policy
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.market.tables.ids import escape, unescape
+from qpq_protocol.tables.ids import escape, unescape
 from tests.market.sample import HOSTILE
 
 SHARES = np.array([0.1, 1.0, 1 / 3, 0.0, 2 / 3, 0.9])

@@ -216,7 +216,7 @@ def test_bad_arrays_are_refused(change, message):
 def test_reading_and_writing_tables_never_imports_pandas(tmp_path):
     script = """
 import sys
-from qpq_protocol.analysis.scenarios import synthetic
+from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 for format in ("csv", "parquet"):

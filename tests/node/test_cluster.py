@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from qpq_protocol import Cdn, ContentProvider, InputError, Limits, Protection, Terms
-from qpq_protocol.analysis.scenarios import synthetic
-from qpq_protocol.cluster import Cluster
+from qpq_protocol.compute.cluster import Cluster
+from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.protocol.blocks import decode_policy
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.solvers import ConstrainedSolver

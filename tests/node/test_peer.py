@@ -19,8 +19,8 @@ from qpq_protocol import (
     TransportError,
     solve,
 )
-from qpq_protocol.analysis.scenarios import synthetic
-from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.experiments.scenarios import synthetic
 from tests.markets import load_case, random_market, random_tables
 from tests.peers import ANY_PORT, TERMS, Stage, free_address, impatient, meet, together
 

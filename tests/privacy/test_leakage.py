@@ -8,14 +8,14 @@ import pytest
 from scipy.optimize import linprog
 
 from qpq_protocol import ContentProvider, InputError, Protection, Terms
-from qpq_protocol.analysis import leakage as package
-from qpq_protocol.analysis.leakage import leakage
-from qpq_protocol.analysis.leakage.bounds import _tightest, read_bounds
-from qpq_protocol.analysis.leakage.measure import measure
-from qpq_protocol.analysis.leakage.rehearsal import rehearse
+from qpq_protocol import leak_analysis as package
 from qpq_protocol.cli.main import main
+from qpq_protocol.leak_analysis import leakage
+from qpq_protocol.leak_analysis.bounds import _tightest, read_bounds
+from qpq_protocol.leak_analysis.measure import measure
+from qpq_protocol.leak_analysis.rehearsal import rehearse
 from qpq_protocol.market.model import Role
-from qpq_protocol.market.provider import ProviderBlock
+from qpq_protocol.market.provider_block import ProviderBlock
 from tests.bargaining.sitting import ONE_THREAD, Sitting
 from tests.markets import CASES, load_case, random_market, random_tables
 from tests.peers import TERMS, Stage
@@ -81,8 +81,14 @@ def test_the_bounds_are_as_tight_as_a_linear_program_makes_them():
 
 def test_the_counterpartys_modules_cannot_reach_a_partys_tables():
     own = {"view", "prior", "bounds", "scale", "posterior", "inference"}
-    public = {"market.model", "market.terms", "bargaining.consensus", "bargaining.ledger"}
-    allowed = {f"qpq_protocol.{name}" for name in public | {f"analysis.leakage.{name}" for name in own}}
+    public = {
+        "_util.arrays",
+        "market.model",
+        "market.terms",
+        "bargaining.distributed.consensus",
+        "bargaining.duals",
+    }
+    allowed = {f"qpq_protocol.{name}" for name in public | {f"leak_analysis.{name}" for name in own}}
     for name in own:
         tree = ast.parse(Path(package.__file__).with_name(f"{name}.py").read_text())
         imported = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qpq_protocol.market import noise
-from qpq_protocol.market.noise import ODDS, STEPS, Noise
+from qpq_protocol.market.noise import laplace as noise
+from qpq_protocol.market.noise.laplace import ODDS, STEPS, Noise
 from tests.privacy.tables import KEY
 
 ON_WHOLE_NUMBERS = Noise(KEY, float(STEPS))

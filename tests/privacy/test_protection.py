@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from qpq_protocol import Cdn, ContentProvider, Identity, InputError, Protection
-from qpq_protocol.market.noise import STEPS, Noise
-from qpq_protocol.market.protection import left_uncovered, noisy_block
+from qpq_protocol.market.noise.laplace import STEPS, Noise
+from qpq_protocol.market.noise.protection import left_uncovered, noisy_block
 from tests.markets import load_case, random_market, random_tables
 from tests.peers import TERMS, Process, Stage
 from tests.privacy.tables import KEY, PROTECTION, secrets_of, with_secrets

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 from qpq_protocol import InputError, Protection, Terms, VerificationError, verify
-from qpq_protocol.bargaining.local import FastSolver
+from qpq_protocol.bargaining.distributed.local import FastSolver
 from qpq_protocol.bargaining.problem import Problem
 from qpq_protocol.cli.main import main
 from qpq_protocol.protocol import blocks

@@ -7,7 +7,7 @@ import grpc
 import pytest
 
 from qpq_protocol import InputError, TransportError
-from qpq_protocol.analysis.scenarios import synthetic
+from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.limits import MAX_FRAME_BYTES
 from qpq_protocol.transport import options
 from qpq_protocol.transport.dialer import dial

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from google.protobuf.message import Message
 
-from qpq_protocol.conformance.case import Act, Setup
-from qpq_protocol.conformance.cast import Move
+from qpq_protocol.conformance.case import Act
 from qpq_protocol.conformance.counterparty import Counterparty
+from qpq_protocol.conformance.honest_nodes import UnsignedMessage
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Allocation, Role
 from qpq_protocol.protocol.blocks import encode_policy
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, extend_transcript, signed_bytes
@@ -22,7 +23,7 @@ from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.v1.service_pb2 import Envelope
 
-Edit = Callable[[Move, Counterparty], None]
+Edit = Callable[[UnsignedMessage, Counterparty], None]
 
 # The program's usual places. A listener hosts the mediator unless the parties say otherwise.
 CP = Setup(Role.CP)
@@ -72,7 +73,7 @@ def field(path: str, value: Any) -> Edit:
 def block(index: int, change: Callable[[bytes], bytes]) -> Edit:
     """Alter a block, and its digest with it."""
 
-    def edit(move: Move, _: Counterparty) -> None:
+    def edit(move: UnsignedMessage, _: Counterparty) -> None:
         move.blocks[index] = change(move.blocks[index])
         move.set_blocks(move.blocks)
 
@@ -90,25 +91,25 @@ def rewritten(kind: type[Message], encoded: bytes, path: str, value: Any) -> byt
 
 
 def instead(**body: Any) -> Edit:
-    def edit(move: Move, other: Counterparty) -> None:
-        move.message, move.blocks = other.cast.place(pb.Message(**body)).message, []
+    def edit(move: UnsignedMessage, other: Counterparty) -> None:
+        move.message, move.blocks = other.nodes.place(pb.Message(**body)).message, []
 
     return edit
 
 
 def sent_by(role: Role) -> Edit:
-    def edit(move: Move, other: Counterparty) -> None:
+    def edit(move: UnsignedMessage, other: Counterparty) -> None:
         move.sender, move.message.sender = role, WIRE_ROLES[role]
-        move.identity = other.cast.identities[role]
+        move.identity = other.nodes.identities[role]
 
     return edit
 
 
-def harmful_policy(move: Move, other: Counterparty) -> None:
+def harmful_policy(move: UnsignedMessage, other: Counterparty) -> None:
     """Show each user what is worst for the program."""
-    margins = other.cast.market.margins(other.setup.terms.reference_discount)[other.setup.role]
+    margins = other.nodes.market.margins(other.setup.terms.reference_discount)[other.setup.role]
     blocks = []
-    for public in other.cast.bulk.blocks:
+    for public in other.nodes.bulk.blocks:
         own, margins = np.split(margins, [len(public.items)])
         users = zip(public.offsets, public.offsets[1:], public.slots, strict=False)
         worst = np.concatenate([start + np.argsort(own[start:stop])[:slots] for start, stop, slots in users])
@@ -119,8 +120,8 @@ def harmful_policy(move: Move, other: Counterparty) -> None:
 # Acts.
 
 
-def edited(other: Counterparty, *edits: Edit) -> Move:
-    move = other.cast.draft()
+def edited(other: Counterparty, *edits: Edit) -> UnsignedMessage:
+    move = other.nodes.draft()
     for edit in edits:
         edit(move, other)
     return move
@@ -139,7 +140,7 @@ def lies(*edits: Edit) -> Act:
         frames = other.frames(move)
         if other.negotiation.state is State.MARKET:
             # A CDN that has swallowed the market now signs no deal, which shows at once.
-            bait = other.cast.place(pb.Message(withdrawal=pb.Withdrawal()))
+            bait = other.nodes.place(pb.Message(withdrawal=pb.Withdrawal()))
             bait.message.sequence += 1
             bait.message.transcript = extend_transcript(
                 bait.message.transcript, move.message.SerializeToString()
@@ -154,8 +155,8 @@ def tampers(path: str, value: Any) -> Act:
     """Alter the envelope after it was signed."""
 
     def act(other: Counterparty) -> None:
-        move = other.cast.draft()
-        envelope = other.cast.sign(move)
+        move = other.nodes.draft()
+        envelope = other.nodes.sign(move)
         assign(envelope, path, value)
         other.cheat(message_frames(envelope, move.blocks))
 
@@ -163,10 +164,10 @@ def tampers(path: str, value: Any) -> Act:
 
 
 def envelope_of(
-    other: Counterparty, move: Move, payload: bytes, payload_type: str = MESSAGE_TYPE
+    other: Counterparty, move: UnsignedMessage, payload: bytes, payload_type: str = MESSAGE_TYPE
 ) -> Envelope:
     """Sign any bytes in the place of the move."""
-    envelope = other.cast.sign(move)
+    envelope = other.nodes.sign(move)
     envelope.payload_type, envelope.payload = payload_type, payload
     envelope.signature = move.identity.sign(signed_bytes(payload_type, payload))
     return envelope
@@ -181,4 +182,4 @@ def falls_silent(other: Counterparty) -> None:
 
 
 def aborts(other: Counterparty) -> None:
-    other.cheat(other.frames(other.cast.place(pb.Message(abort=pb.Abort(code=pb.ERROR_CODE_CANCELLED)))))
+    other.cheat(other.frames(other.nodes.place(pb.Message(abort=pb.Abort(code=pb.ERROR_CODE_CANCELLED)))))

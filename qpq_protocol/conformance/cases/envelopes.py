@@ -19,8 +19,8 @@ from qpq_protocol.conformance.cases.acts import (
     tampers,
     unknown_field,
 )
-from qpq_protocol.conformance.cast import Move
 from qpq_protocol.conformance.counterparty import Counterparty
+from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.limits import MAX_BLOCK_BYTES
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, STATEMENT_TYPE
@@ -34,14 +34,14 @@ _MISPLACED = Refused(also=(Rule.SEQUENCE, Rule.TRANSCRIPT, Rule.TURN, Rule.ROUND
 
 def _signs(change: Callable[[bytes], bytes], payload_type: str = MESSAGE_TYPE) -> Act:
     def act(other: Counterparty) -> None:
-        move = other.cast.draft()
+        move = other.nodes.draft()
         payload = change(move.message.SerializeToString())
         other.cheat(message_frames(envelope_of(other, move, payload, payload_type), move.blocks))
 
     return act
 
 
-def _as_stranger(move: Move, other: Counterparty) -> None:
+def _as_stranger(move: UnsignedMessage, other: Counterparty) -> None:
     move.identity = other.stranger
     if move.message.HasField("hello"):
         move.message.hello.certificate_sha256 = other.stranger.chain.sha256
@@ -49,7 +49,7 @@ def _as_stranger(move: Move, other: Counterparty) -> None:
 
 def _repeats(back: int) -> Act:
     def act(other: Counterparty) -> None:
-        other.cheat(message_frames(other.transcript.entries[-back].envelope, other.cast.blocks[-back]))
+        other.cheat(message_frames(other.transcript.entries[-back].envelope, other.nodes.blocks[-back]))
 
     return act
 
@@ -58,9 +58,9 @@ def _runs_ahead(*, then_goes_back: bool) -> Act:
     """Send the message after the one that is due."""
 
     def act(other: Counterparty) -> None:
-        ahead = other.cast.copy()
-        due = other.cast.draft()
-        ahead.accept(other.cast.sign(due), due.blocks)
+        ahead = other.nodes.copy()
+        due = other.nodes.draft()
+        ahead.accept(other.nodes.sign(due), due.blocks)
         frames = other.frames(ahead.draft())
         other.cheat(frames + other.frames(due) if then_goes_back else frames)
 
@@ -68,20 +68,20 @@ def _runs_ahead(*, then_goes_back: bool) -> Act:
 
 
 def _from_another_negotiation(other: Counterparty) -> None:
-    earlier = other.cast.another().rehearse()
+    earlier = other.nodes.another().rehearse()
     other.cheat(message_frames(earlier.transcript.entries[len(other.transcript)].envelope))
 
 
-def _swaps_a_block(move: Move, _: Counterparty) -> None:
+def _swaps_a_block(move: UnsignedMessage, _: Counterparty) -> None:
     move.blocks[-1] = flipped(move.blocks[-1])
 
 
-def _announces_too_much(move: Move, _: Counterparty) -> None:
+def _announces_too_much(move: UnsignedMessage, _: Counterparty) -> None:
     """No block follows, so the program must refuse on the list alone."""
     move.blocks, move.message.blocks[0].size = [], MAX_BLOCK_BYTES
 
 
-def _drops_a_block(move: Move, _: Counterparty) -> None:
+def _drops_a_block(move: UnsignedMessage, _: Counterparty) -> None:
     move.set_blocks(move.blocks[:-1])
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Case, Setup, Signed
+from qpq_protocol.conformance.case import Case, Signed
 from qpq_protocol.conformance.cases.acts import (
     CCR_CDN,
     CCR_CP,
@@ -19,10 +19,11 @@ from qpq_protocol.conformance.cases.acts import (
     says,
     unknown_field,
 )
-from qpq_protocol.conformance.cast import Move
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
+from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.conformance.market import NO_DEAL_DISCOUNTS
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
@@ -43,13 +44,13 @@ def _no_deal(name: str, rule: Rule | Duty, setup: Setup, reason: str, *, audited
 
 def _from_the_future(other: Counterparty) -> None:
     """A later version's hello, in an encoding that no serialiser would give back."""
-    move = other.cast.draft()
+    move = other.nodes.draft()
     move.message.hello.versions.append(99)
     move.message.hello.features.append("telepathy")
     other.tell(move, envelope_of(other, move, unknown_field() + move.message.SerializeToString()))
 
 
-def _two_pages(move: Move, _: Counterparty) -> None:
+def _two_pages(move: UnsignedMessage, _: Counterparty) -> None:
     page = CataloguePage.FromString(move.blocks[0])
     first = CataloguePage(items=page.items[:5], sizes=page.sizes[: 5 * 8])
     second = CataloguePage(items=page.items[5:], sizes=page.sizes[5 * 8 :], zones=page.zones)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Case, Refused, Skipped
+from qpq_protocol.conformance.case import Case, Refused
 from qpq_protocol.conformance.cases.acts import (
     CDN,
     CP,
@@ -14,8 +14,9 @@ from qpq_protocol.conformance.cases.acts import (
     says,
     with_nan,
 )
-from qpq_protocol.conformance.cast import Move
 from qpq_protocol.conformance.counterparty import Counterparty
+from qpq_protocol.conformance.failures import Skipped
+from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.limits import MAX_BLOCK_CANDIDATES, MAX_BLOCKS
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
@@ -26,17 +27,17 @@ _PAGE, _USERS = 0, 1
 _WRONG_BASELINE = Refused(also=(Rule.BASELINE,))
 
 
-def _too_many_items(move: Move, other: Counterparty) -> None:
+def _too_many_items(move: UnsignedMessage, other: Counterparty) -> None:
     if (limit := other.negotiation.hellos[Role.CDN].limits.items) >= (1 << 32) - 1:
         raise Skipped("no market can pass the program's limit on items")
     move.message.market.items = limit + 1
 
 
-def _too_large_a_block(move: Move, _: Counterparty) -> None:
+def _too_large_a_block(move: UnsignedMessage, _: Counterparty) -> None:
     move.message.market.shapes[0].candidates = MAX_BLOCK_CANDIDATES + 1
 
 
-def _too_many_blocks(move: Move, _: Counterparty) -> None:
+def _too_many_blocks(move: UnsignedMessage, _: Counterparty) -> None:
     """All are listed and none is sent, since the header alone must be refused."""
     for _block in range(MAX_BLOCKS):
         move.message.market.shapes.add(users=1, candidates=1)

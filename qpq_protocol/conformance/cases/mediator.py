@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Case, Quiet, Refused, Setup, Signed, demand
+from qpq_protocol.conformance.case import Case, Quiet, Refused, Signed
 from qpq_protocol.conformance.cases.acts import aborts, block_field, in_round, lies, with_nan
 from qpq_protocol.conformance.cases.resumption import cuts_between_blocks, loses_the_message
 from qpq_protocol.conformance.cases.rounds import one_unit_off
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
+from qpq_protocol.conformance.failures import demand
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
@@ -28,7 +30,7 @@ def _cp_aborts(other: Counterparty) -> None:
 
 
 def _on_the_other_call(other: Counterparty) -> None:
-    other.cheat(other.frames(other.cast.draft()), other.line_of(Role.CDN))
+    other.cheat(other.frames(other.nodes.draft()), other.line_of(Role.CDN))
 
 
 CASES = (

@@ -15,9 +15,9 @@ from qpq_protocol.conformance.cases.acts import (
     on,
     says,
 )
-from qpq_protocol.conformance.cast import Move
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
+from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
@@ -26,8 +26,8 @@ from qpq_protocol.v1 import messages_pb2 as pb
 _MONTH = 30 * 86_400
 
 
-def _with_the_providers_key(move: Move, other: Counterparty) -> None:
-    move.identity = other.cast.identities[Role.CP]
+def _with_the_providers_key(move: UnsignedMessage, other: Counterparty) -> None:
+    move.identity = other.nodes.identities[Role.CP]
     move.message.hello.certificate_sha256 = move.identity.chain.sha256
 
 

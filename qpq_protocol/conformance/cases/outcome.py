@@ -18,24 +18,24 @@ from qpq_protocol.conformance.cases.acts import (
     says,
     unknown_field,
 )
-from qpq_protocol.conformance.cast import Move
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
+from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.protocol.envelope import STATEMENT_TYPE, signed_bytes
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 
 
-def _yes(move: Move, other: Counterparty) -> None:
+def _yes(move: UnsignedMessage, other: Counterparty) -> None:
     """Whatever the policy does for the counterparty itself."""
-    bulk = other.cast.bulk
+    bulk = other.nodes.bulk
     yes = pb.Decision(accept=True, policy_digest=bulk.policy_digest, discount=bulk.discount, gain=pb.Gain())
     move.message.decision.CopyFrom(yes)
 
 
 def _signs(change: Callable[[bytes], bytes]) -> Edit:
-    def edit(move: Move, _: Counterparty) -> None:
+    def edit(move: UnsignedMessage, _: Counterparty) -> None:
         signed = move.message.signature
         signed.statement = change(signed.statement)
         signed.signature = move.identity.sign(signed_bytes(STATEMENT_TYPE, signed.statement))

@@ -4,11 +4,12 @@ import shutil
 import time
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Act, Case, Signed, demand
+from qpq_protocol.conformance.case import Act, Case, Signed
 from qpq_protocol.conformance.cases.acts import CDN, CP, SHORT_TIMEOUT, falls_silent, in_round
 from qpq_protocol.conformance.counterparty import Counterparty, sync_frame
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.endings import expect_quiet_end
+from qpq_protocol.conformance.failures import demand
 from qpq_protocol.protocol.frames import message_frames
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
@@ -21,7 +22,7 @@ def loses_the_message(other: Counterparty) -> None:
 
 
 def cuts_between_blocks(other: Counterparty) -> None:
-    move = other.cast.draft()
+    move = other.nodes.draft()
     other.catch_up()
     line = other.line_of()
     line.send(other.frames(move)[:-1])
@@ -64,7 +65,7 @@ def _starts_afresh(other: Counterparty) -> None:
 
 def _hands_back_an_old_hello(other: Counterparty) -> None:
     """The hello bears the program's own signature, but not the nonce that it holds now."""
-    line, old = other.lines[0], other.cast.another().rehearse().transcript
+    line, old = other.lines[0], other.nodes.another().rehearse().transcript
     line.connect()
     other.take_sync(line, line.receive("the program's Sync") or Frame())
     sync = other.sync(line, 0)

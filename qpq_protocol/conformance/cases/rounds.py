@@ -2,7 +2,7 @@
 
 import math
 
-from qpq_protocol.conformance.case import Case, Setup
+from qpq_protocol.conformance.case import Case
 from qpq_protocol.conformance.cases.acts import (
     CCR_CDN,
     CCR_CP,
@@ -21,8 +21,9 @@ from qpq_protocol.conformance.cases.acts import (
     lies,
     on,
 )
-from qpq_protocol.conformance.cast import Move
 from qpq_protocol.conformance.counterparty import Counterparty
+from qpq_protocol.conformance.honest_nodes import UnsignedMessage
+from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
@@ -40,9 +41,9 @@ def _past_the_end(content: bytes) -> bytes:
     ).SerializeToString()
 
 
-def _just_past_the_room(move: Move, other: Counterparty) -> None:
+def _just_past_the_room(move: UnsignedMessage, other: Counterparty) -> None:
     """The rebate would suit the CDN's offer, whose bound is wider, but not the provider's own policy."""
-    move.message.proposal.rebate = other.cast.bulk.consensus.rebate_limit
+    move.message.proposal.rebate = other.nodes.bulk.consensus.rebate_limit
 
 
 def _proposal(name: str, rule: Rule, setup: Setup, edit: Edit, number: int = 1) -> Case:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Act, Case, Quiet, Signed, demand
+from qpq_protocol.conformance.case import Act, Case, Quiet, Signed
 from qpq_protocol.conformance.cases.acts import (
     CDN,
     CP,
@@ -17,9 +17,10 @@ from qpq_protocol.conformance.cases.acts import (
     flipped,
     unknown_field,
 )
+from qpq_protocol.conformance.connection import HOST
 from qpq_protocol.conformance.counterparty import Counterparty, sync_frame
 from qpq_protocol.conformance.duties import Duty
-from qpq_protocol.conformance.line import HOST
+from qpq_protocol.conformance.failures import demand
 from qpq_protocol.limits import MAX_FRAME_BYTES
 from qpq_protocol.protocol.frames import blocks_frame, message_frames
 from qpq_protocol.protocol.rules import Rule
@@ -75,7 +76,7 @@ def _waits_in_vain(other: Counterparty) -> None:
 def _calls_as_another(other: Counterparty) -> None:
     other.lines[0].identity = other.stranger
     other.open()
-    other.cheat(other.frames(other.cast.draft()))
+    other.cheat(other.frames(other.nodes.draft()))
 
 
 def _opens_with(frames: Callable[[Counterparty], list[bytes]]) -> Act:
@@ -99,36 +100,36 @@ def _false_sync(path: str, value: object) -> Act:
 
 
 def _slips_in(frame: Callable[[Counterparty], bytes]) -> Act:
-    return lambda other: other.cheat([frame(other), *other.frames(other.cast.draft())])
+    return lambda other: other.cheat([frame(other), *other.frames(other.nodes.draft())])
 
 
 def _repeats_the_envelope(other: Counterparty) -> None:
-    envelope, *blocks = other.frames(other.cast.draft())
+    envelope, *blocks = other.frames(other.nodes.draft())
     other.cheat([envelope, envelope, *blocks])
 
 
 def _sends_blocks_singly(other: Counterparty) -> None:
-    move, line = other.cast.draft(), other.line_of()
+    move, line = other.nodes.draft(), other.line_of()
     other.catch_up()
-    envelope = other.cast.sign(move)
-    other.cast.accept(envelope, move.blocks)
+    envelope = other.nodes.sign(move)
+    other.nodes.accept(envelope, move.blocks)
     line.send(message_frames(envelope, move.blocks, share_up_to=0))
     line.level += 1
 
 
 def _adds_a_block(other: Counterparty) -> None:
-    move = other.cast.draft()
-    other.cheat(message_frames(other.cast.sign(move), [*move.blocks, b"block"]))
+    move = other.nodes.draft()
+    other.cheat(message_frames(other.nodes.sign(move), [*move.blocks, b"block"]))
 
 
 def _oversize(other: Counterparty) -> None:
-    move = other.cast.draft()
+    move = other.nodes.draft()
     payload = move.message.SerializeToString() + unknown_field(MAX_FRAME_BYTES)
     other.cheat(message_frames(envelope_of(other, move, payload)))
 
 
 def _stalls_between_blocks(other: Counterparty) -> None:
-    other.cheat(other.frames(other.cast.draft())[:-1])
+    other.cheat(other.frames(other.nodes.draft())[:-1])
 
 
 CASES = (

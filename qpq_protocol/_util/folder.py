@@ -1,0 +1,40 @@
+"""The files of an output folder, and the rule that a result is never overwritten."""
+
+from pathlib import Path
+
+from qpq_protocol._util.files import refuse_existing
+
+LOG = "audit.jsonl"
+BLOCKS = "blocks.bin"
+SEED = ".unfinished"
+"""Holds the negotiation's secret seed. The folder can be resumed for exactly as long as this file exists."""
+
+AGREEMENT = "agreement.json"
+POLICY_CSV = "policy.csv"
+DEMAND_CSV = "demand.csv"
+FORECAST_CSV = "forecast.csv"
+PLACEMENT_CSVS = ("placement.csv", "placement_whole.csv")
+RESULT = "result.json"
+EFFECTS = "effects.json"
+INPUTS_OPENING = "inputs-opening.json"
+GAIN_OPENING = "gain-opening.json"
+WARM_START = "warm-start.npz"
+
+SEALED = (POLICY_CSV, DEMAND_CSV, FORECAST_CSV)
+"""The log's seal covers these."""
+
+_RESULTS = (AGREEMENT, RESULT, *SEALED, EFFECTS, *PLACEMENT_CSVS, INPUTS_OPENING, GAIN_OPENING, WARM_START)
+
+
+def is_unfinished(folder: Path) -> bool:
+    return (folder / SEED).exists()
+
+
+def refuse_results(folder: Path) -> None:
+    refuse_existing(*(folder / name for name in _RESULTS))
+
+
+def refuse_finished(folder: Path) -> None:
+    """A negotiation that broke off while it wrote its results may go on in its folder."""
+    if not is_unfinished(folder):
+        refuse_results(folder)

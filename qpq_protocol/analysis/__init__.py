@@ -1,1 +1,0 @@
-"""Scenarios, sweeps, leakage and reports."""

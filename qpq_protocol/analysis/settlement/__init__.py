@@ -1,5 +1,0 @@
-"""The rebate that delivered traffic has earned under an agreement."""
-
-from qpq_protocol.analysis.settlement.rebate import Settlement, settle
-
-__all__ = ["Settlement", "settle"]

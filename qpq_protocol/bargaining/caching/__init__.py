@@ -1,0 +1,1 @@
+"""Bargaining over the caches' contents as well as the policy (the paper's CCRCache)."""

@@ -1,0 +1,99 @@
+"""One block's part of the public state. Every rounding and sum order here is part of the protocol."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.compute.compiled import kernel
+from qpq_protocol.market.model import Allocation, Block
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Duals:
+    """What the provider would pay the CDN for each unit of probability, in units of log gain."""
+
+    positions: Indices
+    """Ascending. Every other dual is zero."""
+    values: Floats
+
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(self.positions.astype("<i4", copy=False).data)
+        digest.update(self.values.astype("<f8", copy=False).data)
+        return digest.digest()
+
+
+NO_DUALS = Duals(np.empty(0, np.int32), np.empty(0))
+
+
+def no_duals(_: Block) -> Duals:
+    return NO_DUALS
+
+
+@kernel
+def _shift(
+    offsets: Indices,
+    penalties: Floats,
+    lengths: tuple[float, float],
+    positions: Indices,
+    duals: Floats,
+    cp_positions: Indices,
+    cp: Floats,
+    cdn_positions: Indices,
+    cdn: Floats,
+) -> tuple[Indices, Floats, Floats, float]:
+    """A merge of three sparse vectors; see `shift`."""
+    room = len(duals) + len(cp) + len(cdn) + 1
+    new_positions, new_duals, squares = np.empty(room, np.int32), np.empty(room), np.zeros(len(penalties))
+    i, j, k, filled, end, dispute = 0, 0, 0, 0, offsets[-1], 0.0
+    for user in range(len(penalties)):
+        square, first, second = 0.0, lengths[0] * penalties[user], lengths[1] * penalties[user]
+        while True:
+            at_dual = positions[np.uint64(i)] if i < len(duals) else end
+            at_cp = cp_positions[np.uint64(j)] if j < len(cp) else end
+            at_cdn = cdn_positions[np.uint64(k)] if k < len(cdn) else end
+            at = min(at_dual, at_cp, at_cdn)
+            if at >= offsets[user + 1]:
+                break
+            dual = duals[np.uint64(i)] if at_dual == at else 0.0
+            apart = (cp[np.uint64(j)] if at_cp == at else 0.0) - (cdn[np.uint64(k)] if at_cdn == at else 0.0)
+            i, j, k = i + (at_dual == at), j + (at_cp == at), k + (at_cdn == at)
+            dual = dual + first * apart + second * apart
+            square += apart * apart
+            dispute += dual * apart
+            new_positions[np.uint64(filled)], new_duals[np.uint64(filled)] = at, dual
+            filled += dual != 0
+        squares[user] = square
+    return new_positions[:filled].copy(), new_duals[:filled].copy(), squares, dispute
+
+
+def shift(
+    block: Block,
+    duals: Duals,
+    penalties: Floats,
+    cp: Allocation,
+    cdn: Allocation,
+    lengths: tuple[float, float] = (1.0, 0.0),
+) -> tuple[Duals, Floats, float]:
+    """Add `length * penalty * (cp - cdn)` to the duals, for each of the two lengths in turn.
+
+    Also returns each user's `|cp - cdn|^2`, and the new duals times `cp - cdn`.
+    """
+    positions, values, squares, dispute = _shift(
+        block.offsets,
+        penalties,
+        lengths,
+        duals.positions,
+        duals.values,
+        cp.positions,
+        cp.probabilities,
+        cdn.positions,
+        cdn.probabilities,
+    )
+    return Duals(positions, values), squares, dispute
+
+
+def ordered_sum(values: Floats) -> float:
+    """Add from left to right, which `numpy.sum` does not."""
+    return float(np.cumsum(values)[-1]) if len(values) else 0.0

@@ -1,0 +1,119 @@
+"""The fair policy, found in one place from both parties' tables."""
+
+import math
+from numbers import Real
+from pathlib import Path
+from typing import Literal, get_args
+
+from qpq_protocol._util.files import StrPath, make_folder
+from qpq_protocol._util.folder import DEMAND_CSV, EFFECTS, FORECAST_CSV, POLICY_CSV, RESULT, refuse_results
+from qpq_protocol.bargaining.caching.admm import solve_caching_admm
+from qpq_protocol.bargaining.caching.placement import Contents
+from qpq_protocol.bargaining.caching.plan import CachePlan
+from qpq_protocol.bargaining.central.search import Solution, no_deal_solution
+from qpq_protocol.bargaining.joint import JointMarket
+from qpq_protocol.compute.workers import Threads
+from qpq_protocol.errors import InputError
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.effects import cdn_effects, provider_effects
+from qpq_protocol.market.forecast import Forecast
+from qpq_protocol.market.policy import Policy, write_policy
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.terms import Terms
+from qpq_protocol.outcome import Gains, Outcome, share
+
+CachingMethod = Literal["alternating", "admm"]
+
+
+def solve(
+    provider: ContentProvider,
+    cdn: Cdn,
+    terms: Terms,
+    *,
+    out: StrPath | None = None,
+    min_gain_cp: float = 0.0,
+    min_gain_cdn: float = 0.0,
+    caching_method: CachingMethod = "alternating",
+) -> Outcome:
+    """Find the Nash bargaining solution exactly, or with `terms.caching`, a local optimum.
+
+    A party walks away if its gain is less than its `min_gain`, a share of its baseline utility.
+    The folder `out` gets `policy.csv`, `demand.csv`, the report's inputs and, with caching, the placements.
+    """
+    minimums = {"cp": min_gain_cp, "cdn": min_gain_cdn}
+    _check_options(terms, minimums, caching_method)
+    if out is not None:
+        refuse_results(Path(out))
+    with Threads() as workers:
+        market = JointMarket.of(provider, cdn, terms, workers)
+        utilities = market.baseline_utilities()
+        for (role, minimum), utility in zip(minimums.items(), utilities, strict=True):
+            if minimum and utility <= 0:
+                raise InputError(
+                    f"min_gain_{role} cannot work: it is a share of a baseline utility that is not positive"
+                )
+        if out is not None:
+            make_folder(Path(out))
+
+        if market.caches and caching_method == "admm":
+            solution, contents = solve_caching_admm(provider, market.caches, terms, workers)
+        else:
+            solution, contents = market.solve()
+        offered = zip(minimums.items(), (solution.cp_gain, solution.cdn_gain), utilities, strict=True)
+        for (role, minimum), gain, utility in offered:
+            if solution.agreed and gain < minimum * utility:
+                solution = no_deal_solution(market.blocks, terms, f"{role}_declined", solution.passes)
+        plan = None
+        if market.caches:
+            contents = contents if solution.agreed else market.caches.current
+            plan = CachePlan(market.caches, contents, solution.policy, solution.cdn_gain)
+
+    money = solution.cp_gain, solution.cdn_gain
+    outcome = Outcome(
+        status="agreed" if solution.agreed else "no_deal",
+        reason=solution.reason,
+        # A search over placements proves nothing by finding no deal.
+        converged=not plan or solution.reason not in ("cdn_cannot_gain", "no_common_gain"),
+        rounds=0,
+        gap=0.0 if solution.agreed else None,
+        discount=solution.discount,
+        gains=Gains(*map(share, money, utilities)),
+        money=Gains(*money),
+        baseline_utility=Gains(*utilities),
+        policy=Policy.from_blocks(provider, solution.policy),
+        details=plan.details(utilities[1]) if plan and solution.agreed else {},
+        notes=(*cdn.doubts(provider.catalogue), *(plan.notes() if plan else ())),
+    )
+    if out is not None:
+        if plan:
+            plan.write(Path(out))
+        _write_result(Path(out), market, solution, contents, outcome)
+    return outcome
+
+
+def _write_result(
+    folder: Path, market: JointMarket, solution: Solution, contents: Contents, outcome: Outcome
+) -> None:
+    from qpq_protocol.audit.result import save_private  # Only now, since protobuf is slow to import.
+
+    catalogue, pairs = market.provider.catalogue, list(zip(market.blocks, solution.policy, strict=True))
+    private_pairs = list(zip(market.provider.blocks, solution.policy, strict=True))
+    write_policy(folder / POLICY_CSV, catalogue, private_pairs)
+    forecast = Forecast.of(catalogue, pairs)
+    forecast.save(folder / FORECAST_CSV)
+    forecast.save_demand(folder / DEMAND_CSV)
+    effects = provider_effects(private_pairs) | cdn_effects(
+        forecast, market.network, market.network_with(contents)
+    )
+    save_private(folder / EFFECTS, {"negotiation_id": None, "effects": effects})
+    save_private(folder / RESULT, {"role": "solve", "price": market.terms.price, **outcome.as_json()})
+
+
+def _check_options(terms: Terms, minimums: dict[str, float], method: str) -> None:
+    for role, minimum in minimums.items():
+        if isinstance(minimum, bool) or not isinstance(minimum, Real) or not 0 <= minimum < math.inf:
+            raise InputError(f"min_gain_{role} must be a share from 0 up, such as 0.05, not {minimum!r}")
+    if method not in get_args(CachingMethod):
+        raise InputError(f"caching_method must be alternating or admm, not {method!r}")
+    if method == "admm" and not terms.caching:
+        raise InputError("the caching method admm cannot work without caching in the terms")

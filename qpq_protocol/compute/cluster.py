@@ -1,0 +1,189 @@
+"""Blocks on a Dask cluster. The peer holds only recipes, and streams values in and out a few at a time."""
+
+import hashlib
+import itertools
+import math
+import pickle
+import time
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from qpq_protocol._util.extras import import_extra
+from qpq_protocol.compute.workers import OnDemand
+from qpq_protocol.errors import InputError, TransportError
+
+T = TypeVar("T")
+
+_WINDOW = 2
+"""Bundles that the peer fetches at once, which is what bounds its memory."""
+_RETRIES = 8
+_LARGE_BYTES = 1 << 16
+
+_serials = itertools.count()
+
+
+def connect(address: str) -> Any:
+    """A client of the scheduler at that address."""
+    distributed = import_extra("distributed", "dask")
+    try:
+        return distributed.Client(address, set_as_default=False, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+
+
+def bundles(count: int) -> list[range]:
+    """Consecutive blocks share a task, since the scheduler spends about as long on one as a kernel does."""
+    size = min(math.ceil(count / 16), 32) or 1
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+@dataclass(eq=False)
+class _Recipe:
+    """How to make any bundle of some shards again. It keeps no value alive on the cluster."""
+
+    make: Callable[..., Any]
+    """Takes a bundle's number and that bundle of each parent, and returns a future."""
+    parents: Sequence["_Recipe"] = ()
+    serial: int = field(default_factory=lambda: next(_serials))
+    shards: Callable[[], "ClusterShards[Any] | None"] = lambda: None
+
+
+class Cluster:
+    """`Workers` on a `dask.distributed.Client`. The workers see this party's private data."""
+
+    def __init__(self, client: Any) -> None:
+        self._distributed = import_extra("distributed", "dask")
+        if not isinstance(client, self._distributed.Client) or client.asynchronous:
+            raise InputError(
+                f"cluster must be a synchronous dask.distributed.Client, not a {type(client).__name__}"
+            )
+        self.client = client
+
+    def hold(self, values: Sequence[T]) -> "ClusterShards[T]":
+        if isinstance(values, ClusterShards):
+            return values
+        spans = bundles(len(values))
+
+        def scatter(bundle: int) -> Any:
+            key = _key("hold")
+            return self.client.scatter({key: [values[index] for index in spans[bundle]]})[key]
+
+        return ClusterShards(self, len(values), _Recipe(scatter))
+
+    def load(self, count: int, loader: Callable[[range], Callable[[], list[T]]]) -> "ClusterShards[T]":
+        """Values that the workers read for themselves. `loader(span)` is a task that reads those blocks."""
+        spans = bundles(count)
+        recipe = _Recipe(lambda bundle: self.client.submit(loader(spans[bundle]), key=_key("load")))
+        return ClusterShards(self, count, recipe)
+
+    def was_lost(self, error: BaseException) -> bool:
+        """Whether a worker's death caused the error, and not the task's own code."""
+        return isinstance(error, CancelledError | OSError | self._distributed.KilledWorker)
+
+
+class ClusterShards(OnDemand[T]):
+    """Dask recomputes a lost result only while all that it came from is still there, and what the peer
+    sent in is not. So shards keep recipes of their own, and mend a lost bundle from the peer's disk."""
+
+    def __init__(
+        self, cluster: Cluster, count: int, recipe: _Recipe, parents: Sequence["ClusterShards[Any]"] = ()
+    ) -> None:
+        self.cluster, self._count, self._recipe = cluster, count, recipe
+        recipe.shards = weakref.ref(self)
+        self._futures: list[Any] = [
+            self._start(recipe, bundle, [parent._futures[bundle] for parent in parents])
+            for bundle in range(len(bundles(count)))
+        ]
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[T]:
+        for first in range(0, len(self._futures), _WINDOW):
+            for values in self._fetch(range(first, min(first + _WINDOW, len(self._futures)))):
+                yield from values
+
+    def _value(self, index: int) -> T:
+        bundle, at = divmod(index, len(bundles(self._count)[0]))
+        return self._fetch(range(bundle, bundle + 1))[0][at]
+
+    def map(
+        self, function: Callable[..., Any], /, *others: Iterable[Any], **constants: Any
+    ) -> "ClusterShards[Any]":
+        client = self.cluster.client
+        parents = [self, *(o if isinstance(o, ClusterShards) else self.cluster.hold(list(o)) for o in others)]
+        call = [_pickled(client, part) for part in (function, *constants.values())]
+        name, names = getattr(function, "__name__", "map").strip("_"), " ".join(constants)
+
+        def submit(_: int, *inputs: Any) -> Any:
+            return client.submit(_apply, names, call, *inputs, key=_key(name))
+
+        recipe = _Recipe(submit, [parent._recipe for parent in parents])
+        return ClusterShards(self.cluster, self._count, recipe, parents)
+
+    update = view = map
+
+    def _start(self, recipe: _Recipe, bundle: int, inputs: list[Any]) -> Any:
+        """A future, or None if something that it needs is already lost."""
+        try:
+            return None if any(future is None for future in inputs) else recipe.make(bundle, *inputs)
+        except BaseException as error:
+            if not self.cluster.was_lost(error):
+                raise
+            return None
+
+    def _fetch(self, wanted: range) -> list[list[T]]:
+        for attempt in range(_RETRIES):
+            futures = self._futures[wanted.start : wanted.stop]
+            try:
+                if all(future is not None for future in futures):
+                    return self.cluster.client.gather(futures)  # type: ignore[no-any-return]
+            except BaseException as error:
+                if not self.cluster.was_lost(error):
+                    raise
+            time.sleep(0.2 * attempt)  # The client hears of a loss a moment after it happens.
+            for bundle in wanted:
+                self._mend(bundle)
+        raise TransportError("the Dask cluster keeps losing blocks, or its scheduler is gone", "CLUSTER")
+
+    def _mend(self, bundle: int) -> None:
+        """Compute one bundle again, from the nearest ancestors that the cluster still has."""
+        futures: dict[_Recipe, Any] = {}
+        lost, waiting = set(), [self._recipe]
+        while waiting:
+            recipe = waiting.pop()
+            if recipe in futures or recipe in lost:
+                continue
+            shards = recipe.shards()
+            future = None if shards is None else shards._futures[bundle]
+            if future is not None and future.status == "finished":
+                futures[recipe] = future
+            else:
+                lost.add(recipe)
+                waiting += recipe.parents
+        for recipe in sorted(lost, key=lambda recipe: recipe.serial):
+            futures[recipe] = self._start(recipe, bundle, [futures[parent] for parent in recipe.parents])
+            if (shards := recipe.shards()) is not None:
+                shards._futures[bundle] = futures[recipe]
+
+
+def _key(name: str) -> str:
+    return f"qpq-{name}-{uuid.uuid4().hex}"
+
+
+def _pickled(client: Any, value: object) -> Any:
+    """A large constant, such as a catalogue's sizes, travels once to each worker and not with every task."""
+    content = pickle.dumps(value)
+    if len(content) <= _LARGE_BYTES:
+        return content
+    return client.submit(bytes, content, key=f"qpq-constant-{hashlib.sha256(content).hexdigest()}")
+
+
+def _apply(names: str, call: list[bytes], *columns: list[Any]) -> list[Any]:
+    function, *given = map(pickle.loads, call)
+    constants = dict(zip(names.split(), given, strict=True))
+    return [function(*values, **constants) for values in zip(*columns, strict=True)]

@@ -1,0 +1,43 @@
+"""How the program under test is started for a case."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from qpq_protocol.conformance.identities import KeyType
+from qpq_protocol.conformance.market import DISCOUNT, PRICE
+from qpq_protocol.market.model import Role
+from qpq_protocol.market.terms import Terms
+from qpq_protocol.protocol.opening import Stance
+
+PARTIES = (Role.CP, Role.CDN)
+
+
+@dataclass(frozen=True)
+class Setup:
+    role: Role
+    """The program's. The counterparty plays all the others."""
+    _: KW_ONLY
+    listens: bool = False
+    mediator: Role | None = None
+    terms: Terms = Terms(PRICE, DISCOUNT)  # noqa: RUF009 (it is frozen)
+    ccr: bool = False
+    warm: bool = False
+    key_type: KeyType = "p256"
+    """The counterparty's."""
+    trusts_stranger: bool = False
+    stranger_listens: bool = False
+    timeout: int | None = None
+    """The program's `--timeout`, where the case waits for it to pass."""
+
+    @property
+    def features(self) -> set[str]:
+        return Stance(self.terms, 1, self.ccr).features | ({"warm-start"} if self.warm else set())
+
+    @property
+    def others(self) -> list[Role]:
+        present = (*PARTIES, Role.MEDIATOR) if self.mediator is Role.MEDIATOR else PARTIES
+        return [role for role in present if role is not self.role]
+
+    @property
+    def neighbours(self) -> list[Role]:
+        """The nodes with which the program has a call."""
+        return [Role.MEDIATOR] if Role.MEDIATOR in self.others else self.others

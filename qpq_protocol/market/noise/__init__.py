@@ -1,0 +1,1 @@
+"""The noise that protects a party's revenues or link costs."""

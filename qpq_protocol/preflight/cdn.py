@@ -1,0 +1,92 @@
+"""Likely mistakes in a CDN's tables, alone and against a provider's catalogue."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from qpq_protocol._util.text import counted
+from qpq_protocol.bargaining.caching.placement import require_capacities
+from qpq_protocol.errors import InputError
+from qpq_protocol.limits import Limits
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.model import Catalogue
+from qpq_protocol.market.schema import ANY_ZONE, ITEMS, ORIGIN
+from qpq_protocol.market.terms import Terms
+from qpq_protocol.preflight.findings import Findings, some
+from qpq_protocol.preflight.provider import check_sizes
+from qpq_protocol.tables.ids import ranked
+from qpq_protocol.tables.reader import read_table
+from qpq_protocol.tables.schema import Id, Table
+
+_CATALOGUE = Table("catalogue", "max_candidates", (*ITEMS.columns[:2], Id("zone", optional=True)))
+
+
+def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
+    links, stock = cdn.links, cdn.placement
+    zones, linked = set(links.zones), set(links.caches) - {ORIGIN}
+    filled = {stock.caches[cache] for cache in np.unique(stock.cache_index[stock.shares > 0])} - {ORIGIN}
+    counts = {"zone": len(zones), "linked cache": len(linked), "stored item": len(stock.items)}
+    findings.facts["tables"] = ", ".join(counted(count, noun) for noun, count in counts.items())
+    findings.facts["other zones"] = (
+        f"use the links of {ANY_ZONE}"
+        if ANY_ZONE in zones
+        else f"are refused, since there is no zone {ANY_ZONE}"
+    )
+    rows = list(zip(links.zones, links.caches, links.costs.tolist(), strict=True))
+    origin = {zone: cost for zone, cache, cost in rows if cache == ORIGIN}
+    caching = bool(terms and terms.caching)
+    for names, what in (
+        (filled - linked, "in the placement have no link, so they serve nobody"),
+        (set() if caching else linked - filled, "in the links hold nothing"),
+        ({c for zone, c, cost in rows if cost > origin[zone]}, "cost more than the origin in some zone"),
+    ):
+        if names:
+            findings.warnings.append(f"some caches {what}: {some(sorted(names))}")
+    if not terms:
+        return
+    if caching:
+        with findings.collecting():
+            require_capacities(cdn)
+    if terms.price <= links.costs.min():
+        findings.warnings.append(
+            f"no link costs less than the price of {terms.price:g} per GB: are the two in the same unit?"
+        )
+    saving = max((origin[zone] - cost for zone, cache, cost in rows if cache in filled), default=0.0)
+    if not caching and (waived := terms.price * terms.discount_range[0]) >= saving:
+        findings.warnings.append(
+            f"the discount gives away {waived:.4g} per GB and a cache saves at most {saving:.4g}, so the CDN "
+            "can gain only from items of other sizes: a deal is unlikely"
+        )
+
+
+def read_catalogue(path: Path, limits: Limits) -> Catalogue:
+    """Any table with a column `item`. It has no zones, and sizes of NaN, unless the table gives them."""
+    if path.is_dir() and path.suffix.lower() != ".parquet":
+        raise InputError(f"{path} is a folder: name a table with a column item, such as its items.csv")
+    rows = read_table(path, _CATALOGUE, limits)
+    if not rows.count:
+        raise InputError(f"{path} has no rows")
+    items, ranks = ranked(rows.names("item"))
+    sizes = np.full(len(items), np.nan)
+    if "size" in rows.present:
+        sizes[ranks[rows["item"]]] = rows["size"]
+    return Catalogue(items, sizes, tuple(sorted(rows.names("zone"))) if "zone" in rows.present else ())
+
+
+def check_against(cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
+    findings.warnings += cdn.doubts(catalogue)
+    if not catalogue.zones:
+        findings.unchecked.append("the provider's zones (the catalogue has no column zone)")
+        catalogue = replace(catalogue, zones=tuple(sorted(set(cdn.links.zones))))
+    network = cdn.network(catalogue)
+    stored = network.placement
+    reached = np.unique(stored.items[np.isin(stored.caches, network.link_caches)])
+    findings.facts["catalogue"] = f"{counted(len(catalogue.items), 'item')}, {len(reached):,} of them cached"
+    if len(stored.caches) and not len(reached):
+        findings.warnings.append("the provider's items are only in caches that its zones cannot reach")
+    if not np.isnan(catalogue.sizes).any():
+        check_sizes(catalogue.sizes, findings)
+        held = np.bincount(stored.caches, stored.shares * catalogue.sizes[stored.items], len(network.caches))
+        if overfull := [network.caches[c] for c in np.flatnonzero(held > network.capacities * (1 + 1e-6))]:
+            findings.warnings.append(f"some caches hold more than their capacity in GB: {some(overfull)}")

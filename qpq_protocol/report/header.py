@@ -1,0 +1,119 @@
+"""The top of the page: the outcome, the signatures and the gains."""
+
+import math
+
+from qpq_protocol.market.model import Role
+from qpq_protocol.outcome import REASONS, Outcome
+from qpq_protocol.report.facts import SOLVE, Facts
+from qpq_protocol.report.markup import Content, Markup, foreign, tag
+from qpq_protocol.report.parts import PARTIES, PRIVATE, figure, percent
+
+_AUDIENCES = {
+    "cp": "The provider's copy",
+    "cdn": "The CDN's copy",
+    "mediator": "The mediator's copy",
+    SOLVE: "From both parties' tables",
+}
+
+
+def headline(facts: Facts) -> str:
+    outcome = facts.outcome
+    if facts.failure or not outcome:
+        return "This result does not verify"
+    if not outcome.agreed:
+        return "No deal"
+    word = "Agreed" if facts.agreement else "A fair deal"
+    return f"{word}: {100 * (outcome.discount or 0):.4g}% off newly recommended titles"
+
+
+def header(facts: Facts) -> Markup:
+    audience: Content = "Holds only what both parties know"
+    if facts.failure:
+        audience = None
+    elif facts.private:
+        audience = [_AUDIENCES[facts.private.role], PRIVATE if facts.private.role != "mediator" else None]
+    return tag(
+        "header",
+        tag("p.eyebrow", tag("span", "Recommendation agreement"), tag("span", audience)),
+        tag("h1", headline(facts)),
+        tag("p.lead", _summary(facts, facts.outcome)) if facts.outcome else None,
+        _signatures(facts),
+        _cards(facts, facts.outcome)
+        if facts.outcome and facts.outcome.agreed and not facts.failure
+        else None,
+    )
+
+
+def _summary(facts: Facts, outcome: Outcome) -> str:
+    if facts.failure:
+        claim = (
+            f"a deal at a discount of {100 * (outcome.discount or 0):.4g}%" if outcome.agreed else "no deal"
+        )
+        return f"Its statement claims {claim}. No other figure is shown, since none can be relied on."
+    if not outcome.agreed:
+        reason = REASONS[outcome.reason]
+        return f"{reason[0].upper()}{reason[1:]}. Recommendations and prices stay as they are."
+    text = f"The price is {facts.price:.10g} per GB."
+    if outcome.valid_from and outcome.valid_until:
+        text += f" The deal holds from {outcome.valid_from:%F %R} to {outcome.valid_until:%F %R} UTC."
+    if not outcome.converged:
+        text += " The round limit came first, so a fairer deal may exist."
+    return text
+
+
+def _signatures(facts: Facts) -> Markup:
+    if facts.failure:
+        return tag(
+            "div.seal.bad", tag("strong", "Verification failed. "), foreign(facts.failure), role="alert"
+        )
+    if not facts.agreement:
+        return tag(
+            "div.seal.plain",
+            tag("strong", "Not signed. "),
+            "This was computed in one place, and binds nobody.",
+        )
+    cp, cdn = (tag("b", foreign(facts.agreement.chains[role].name)) for role in (Role.CP, Role.CDN))
+    names = [cp, " (provider) and ", cdn, " (CDN)."]
+    if facts.trusted:
+        return tag("div.seal.good", tag("strong", "Signatures verified. "), "Signed by ", names)
+    return tag(
+        "div.seal.unsure",
+        tag("strong", "Signers not checked. "),
+        "The signatures are intact, but no certificates were given with --trust. The signers call themselves ",
+        names,
+    )
+
+
+def _cards(facts: Facts, outcome: Outcome) -> Markup:
+    cards = [_gain(facts, outcome, side) for side in range(2)]
+    if forecast := facts.forecast:
+        gigabytes = math.fsum(forecast.discounted * forecast.sizes)
+        rebate = facts.price * (outcome.discount or 0) * gigabytes
+        note = f"from the CDN to the provider, on {figure(gigabytes, decimals=0)} GB"
+        cards.append(
+            tag("div.card", tag("h3", "Expected rebate"), tag("p.big", figure(rebate)), tag("p", note))
+        )
+    return tag("div.cards", cards)
+
+
+def _gain(facts: Facts, public: Outcome, side: int) -> Markup:
+    """A figure is private unless it is the one that both parties know."""
+    own = facts.private.outcome if facts.private else public
+    gain, money = own.gains[side], own.money[side]
+    gain_mark = PRIVATE if gain != public.gains[side] else None
+    money_mark = PRIVATE if money != public.money[side] else None
+    if gain is not None:
+        lines = [
+            tag("p.big.up", percent(gain, signed=True), gain_mark),
+            tag("p", "on its profit without a deal"),
+        ]
+        in_money = "The amount is not disclosed" if money is None else [tag("b", figure(money)), " in money"]
+        lines.append(tag("p", in_money, money_mark))
+    elif money is not None:
+        lines = [tag("p.big.up", figure(money, signed=True), money_mark), tag("p", "in money")]
+    else:
+        lines = [tag("p.big.unknown", "Not disclosed"), tag("p", "It checked its own gain before it signed")]
+    noisy = facts.agreement and getattr(facts.agreement.statement, own.gains._fields[side]).noisy
+    if noisy and not (gain_mark or money_mark):
+        lines.append(tag("p", "as stated, from a noisy copy of its data"))
+    return tag("div.card", tag("h3", f"{PARTIES[side]} gains"), lines)

@@ -1,0 +1,179 @@
+"""The page below its header. Each function gives one section, or None if there is nothing to show."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol._util.text import counted
+from qpq_protocol.market.model import Role
+from qpq_protocol.report import charts
+from qpq_protocol.report.facts import Facts
+from qpq_protocol.report.markup import Content, Markup, foreign, tag
+from qpq_protocol.report.parts import PARTIES, figure, percent, section, table
+
+_TITLES = 8
+_EFFECTS = {
+    "hit_rate": ("Cache hit rate", "requests served from a cache"),
+    "origin_gigabytes": ("Traffic from the origin", "in GB"),
+    "relevance": ("Recommendation quality", "the mean relevance of a requested title"),
+}
+_LEGEND = tag("p.legend", tag("span.before", "without a deal"), tag("span.s0", "with the deal"))
+
+
+def convergence(facts: Facts) -> Markup | None:
+    rounds, outcome = facts.rounds, facts.outcome
+    if not (rounds and outcome and facts.agreement):
+        return None
+    lead = f"The two sides exchanged proposals for {counted(len(rounds), 'round')}."
+    if outcome.agreed:
+        title, proof = "Distance from the fairest deal", {"certified gap": [r.gap for r in rounds]}
+        shortfall = -100 * math.expm1(-max(outcome.gap or 0, 1e-6))
+        lead += f" The product of their gains is within {shortfall:.2g}% of the best possible"
+        lead += " with the caches as the CDN last placed them" * facts.agreement.terms.caching
+        lead += ", for the noisy data that they negotiated on." if outcome.noisy else "."
+        if math.isinf(rounds[0].gap):
+            lead += " The gap starts with the first proposal from which both gain."
+    else:
+        title, proof = "The most that both could gain", {"bound": [r.no_deal_bound for r in rounds]}
+        lead += " The bound is on a mean of their gains, each as a share of what that side could gain alone."
+    residuals = {
+        "primal residual": [r.primal_residual for r in rounds],
+        "dual residual": [r.dual_residual for r in rounds],
+    }
+    plots = (
+        (title, proof, facts.agreement.terms.tolerance),
+        ("Disagreement between the sides", residuals, None),
+    )
+    cards = (tag("div.card", tag("h3", plot[0]), charts.by_round(*plot)) for plot in plots)
+    return section("How it converged", lead, tag("div.cards", cards))
+
+
+def effects(facts: Facts) -> Markup | None:
+    if not (facts.private and facts.private.outcome.agreed):
+        return None
+    known = facts.private.effects
+    cards = [_effect(name, *known[name]) for name in _EFFECTS if name in known]
+    accounts = [account for side in range(2) if (account := _account(facts, side))]
+    if not (cards or accounts):
+        return None
+    lead = (
+        "For the requests that follow a recommendation. From this side's own records, which are not signed."
+    )
+    groups = [cards + accounts] if len(cards + accounts) <= 2 else [cards, accounts]
+    return section("What changes", lead, (tag("div.cards", group) for group in groups if group), private=True)
+
+
+def _effect(name: str, before: float, after: float) -> Markup:
+    title, meaning = _EFFECTS[name]
+    most = max(abs(before), abs(after))
+    if name == "hit_rate":
+        most, old, new = 1.0, f"{before:.1%}", f"{after:.1%}"
+        change = f"{figure(100 * (after - before), like=100, signed=True, decimals=1)} points"
+    else:
+        old, new = (figure(value, like=most, decimals=0) for value in (before, after))
+        change = percent(after / before - 1, signed=True) if before > 0 else ""
+    return tag(
+        "div.card",
+        tag("h3", title),
+        tag("p.big", tag("span.was", f"{old} \N{RIGHTWARDS ARROW} "), new),
+        tag("p", tag("b", change), " \N{MIDDLE DOT} " * bool(change), meaning),
+        charts.bars(before, after, most),
+        _LEGEND,
+    )
+
+
+def _account(facts: Facts, side: int) -> Markup | None:
+    """One party's profit, line by line. The provider's fees and rebate are the CDN's with the sign turned."""
+    assert facts.private
+    own, forecast = facts.private.outcome, facts.forecast
+    amounts = facts.private.effects.get(("revenue", "delivery_cost")[side])
+    utility, gain = own.baseline_utility[side], own.money[side]
+    if not (amounts and forecast) or utility is None or gain is None:
+        return None
+    before, after, discounted = (
+        facts.price * math.fsum(requests * forecast.sizes)
+        for requests in (forecast.baseline, forecast.agreed, forecast.discounted)
+    )
+    fees, rebate = np.array([before, after]), np.array([0, (own.discount or 0) * discounted])
+    if side == 0:
+        lines = {"Revenue": np.array(amounts), "Delivery fees": -fees, "Rebate": rebate}
+    else:
+        lines = {"Delivery fees": fees, "Rebate": -rebate, "Delivery cost": -np.array(amounts)}
+    profit = np.array([utility, utility + gain])
+    if np.abs(rest := profit - sum(lines.values())).max() > 1e-6 * max(before, *map(abs, amounts)):
+        lines["Other requests"] = rest  # With caching, the CDN's profit covers those too.
+    rows = (
+        [name, figure(old, like=gain), figure(new, like=gain), figure(new - old, like=gain, signed=True)]
+        for name, (old, new) in (lines | {"Profit": profit}).items()
+    )
+    header = ("", "Without a deal", "With the deal", "Change")
+    return tag("div.card.wide", tag("h3", f"{PARTIES[side]}'s profit"), table("account", header, rows))
+
+
+def titles(facts: Facts) -> Markup | None:
+    forecast = facts.forecast
+    if not (forecast and facts.outcome and facts.outcome.agreed):
+        return None
+    before, after = (
+        np.bincount(forecast.item_index, requests, len(forecast.items))
+        for requests in (forecast.baseline, forecast.agreed)
+    )
+    change, cards = after - before, []
+    for title, sign in (("Recommended more", 1), ("Recommended less", -1)):
+        order = np.argsort(-sign * change, kind="stable")[:_TITLES]
+        if len(moved := order[sign * change[order] > 1e-9 * before.sum()]):
+            names = [forecast.items[item] for item in moved]
+            cards.append(tag("div.card", tag("h3", title), _movers(names, before[moved], after[moved])))
+    if not cards:
+        return None
+    lead = (
+        f"Expected requests in the window. {percent(np.maximum(change, 0).sum() / before.sum())} of the "
+        f"{figure(before.sum(), decimals=0)} that follow a recommendation move to other titles."
+    )
+    return section("Titles that moved most", lead, tag("div.cards", cards))
+
+
+def _movers(names: list[str], before: Floats, after: Floats) -> Markup:
+    most, like = max(before.max(), after.max()), after[0] - before[0]
+    count = partial(figure, like=like, decimals=0)
+    rows = (
+        [foreign(name), charts.bars(old, new, most), count(old), count(new), count(new - old, signed=True)]
+        for name, old, new in zip(names, before, after, strict=True)
+    )
+    return table("titles", ("Title", "", "Before", "After", "Change"), rows)
+
+
+def notes(facts: Facts) -> Markup | None:
+    if not facts.private:
+        return None
+    own = facts.private.outcome
+    details = (f"{name.replace('_', ' ').capitalize()}: {figure(v)}" for name, v in own.details.items())
+    if not (lines := [*own.notes, *details]):
+        return None
+    items = tag("ul.card", (tag("li", foreign(line)) for line in lines))
+    return section("Notes", "For this side's operator.", items, private=True)
+
+
+def record(facts: Facts) -> Markup | None:
+    if not (facts.agreement and facts.outcome) or facts.failure:
+        return None
+    agreement, statement, terms = facts.agreement, facts.agreement.statement, facts.agreement.terms
+    low, high = (f"{100 * end:.4g}%" for end in terms.discount_range)
+    rows: dict[str, Content] = {
+        "Price": f"{terms.price:.10g} per GB",
+        "Discount on the table": low if low == high else f"{low} to {high}",
+        "Bargaining power": f"{100 * terms.cp_power:.4g}% provider, {100 * (1 - terms.cp_power):.4g}% CDN",
+        "Caches": "the CDN may change what they hold" if terms.caching else "as they were",
+        "Negotiation": tag("code", statement.negotiation_id.hex()),
+        "Policy digest": tag("code", statement.policy_digest.hex()),
+        "Provider's certificate": tag("code", agreement.chains[Role.CP].sha256.hex()),
+        "CDN's certificate": tag("code", agreement.chains[Role.CDN].sha256.hex()),
+    }
+    if statement.mediator_certificate_sha256:
+        rows["Mediator's certificate"] = tag("code", statement.mediator_certificate_sha256.hex())
+    if facts.checked:
+        rows["Files checked"] = ", ".join(facts.checked)
+    lead = ["A page proves nothing by itself: check its agreement.json with ", tag("code", "qpq verify"), "."]
+    return section("What was signed", lead, tag("div.card", table("record", (), rows.items())))

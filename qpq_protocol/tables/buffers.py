@@ -1,0 +1,56 @@
+"""Moving columns between Arrow and NumPy.
+
+PyArrow's own conversions import pandas wherever it is installed, which takes longer than reading most tables.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import DTypeLike, NDArray
+
+from qpq_protocol._util.arrays import Flags
+
+
+def to_numpy(array: pa.Array, dtype: DTypeLike) -> NDArray[Any]:
+    """A view of a numeric array that has this type. Its null cells hold anything."""
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
+
+
+def to_flags(array: pa.Array) -> Flags:
+    """Where a Boolean array is true, and not null."""
+    return to_numpy(pc.and_kleene(array, array.is_valid()).cast(pa.uint8()), np.uint8).astype(bool)
+
+
+def from_numpy(values: NDArray[Any], valid: Flags | None = None) -> pa.Array:
+    values = np.ascontiguousarray(
+        values, np.uint8 if values.dtype == bool else values.dtype.newbyteorder("=")
+    )
+    bitmap = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(values.dtype), len(values), [bitmap, pa.py_buffer(values)]
+    )
+
+
+def from_strings(texts: Sequence[str]) -> pa.Array:
+    encoded = [text.encode() for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+
+
+def distinct(array: pa.Array) -> tuple[list[Any], NDArray[np.intp]]:
+    """The values that occur in an array, with None for null, and each cell's index among them."""
+    coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
+    count = len(coded.dictionary)
+    indices = to_numpy(coded.indices.cast(pa.int64()), np.int64)
+    if coded.indices.null_count:
+        indices = np.where(to_flags(coded.indices.is_null()), count, indices)
+    used = np.zeros(count + 1, bool)
+    used[indices] = True
+    values = coded.dictionary.take(from_numpy(np.flatnonzero(used[:count]))).to_pylist()
+    return values + [None] * int(used[count]), (np.cumsum(used) - 1)[indices]

@@ -1,0 +1,129 @@
+"""A text file of any usual encoding, gzipped or not, as pieces of UTF-8."""
+
+import codecs
+import gzip
+import logging
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from qpq_protocol.errors import InputError
+from qpq_protocol.tables.batch import Bound
+
+PIECE_BYTES = 4 << 20
+MAX_EXPANSION = 200
+"""Real tables shrink 3 to 20 times under gzip, and a file made to exhaust memory about 1,000 times."""
+
+_SPARE_LINES = 1 << 16
+"""Titles and line breaks inside cells make more lines than rows. The reader counts exactly, later."""
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"PAR1": "Parquet",
+}
+_UTF8_LETTER = re.compile(
+    rb"[\xc3-\xc5][\x80-\xbf]|[\xd0\xd1][\x80-\xbf][\xd0\xd1]|\xe2[\x80\x82][\x80-\xbf]"
+)
+_log = logging.getLogger(__name__)
+
+
+class TextFile:
+    """Opening makes one quick pass, which settles the encoding and refuses a file that is far too long."""
+
+    def __init__(self, path: Path, limit: Bound) -> None:
+        self._path = path
+        self._encoding = ""
+        self.guessed_encoding = False
+        check = codecs.getincrementaldecoder("utf-8")()
+        lines = 0
+        has_utf8 = False
+        for piece in self._raw():
+            self._encoding = self._encoding or self._declared_encoding(piece)
+            lines += _filled_lines(piece)
+            limit.check(path, lines - _SPARE_LINES)
+            if self._encoding == "utf-8" and not (piece.isascii() and not check.getstate()[0]):
+                has_utf8 = has_utf8 or bool(_UTF8_LETTER.search(piece))
+                try:
+                    check.decode(piece)
+                except UnicodeDecodeError:
+                    self.guessed_encoding = True
+        if (self.guessed_encoding or check.getstate()[0]) and not has_utf8:
+            self._encoding, self.guessed_encoding = "cp1252", True
+            _log.warning("%s is not UTF-8, and is read as Windows-1252 (Western European)", path)
+
+    def __iter__(self) -> Iterator[bytes]:
+        if not self._encoding:
+            return
+        decoder = codecs.getincrementaldecoder(self._encoding)(
+            "replace" if self._encoding == "cp1252" else "strict"
+        )
+        line = 1
+        try:
+            for piece in self._raw():
+                text = decoder.decode(piece).encode()
+                line += text.count(b"\n")
+                yield text
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            line += error.object[: error.start].count(b"\n")
+            raise InputError(
+                f"{self._path}, line {line}: the text is damaged, or mixes encodings: save it as UTF-8"
+            ) from None
+
+    def _declared_encoding(self, start: bytes) -> str:
+        for magic, what in _NOT_TEXT.items():
+            if start.startswith(magic):
+                raise InputError(f"{self._path} is {what}, not text: save it as CSV, or correct its name")
+        for mark, encoding in _MARKS.items():
+            if start.startswith(mark):
+                return encoding
+        even, odd = start[0:64:2].count(0), start[1:64:2].count(0)
+        if max(even, odd) > len(start[:64]) // 4:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        return "utf-8"
+
+    def _raw(self) -> Iterator[bytes]:
+        with self._path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=_ShortReads(file)) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            size = 0
+            try:
+                while piece := stream.read(PIECE_BYTES):
+                    size += len(piece)
+                    if size > 4 * PIECE_BYTES + MAX_EXPANSION * file.tell():
+                        raise InputError(
+                            f"{self._path} expands more than {MAX_EXPANSION} times, the limit for gzip: "
+                            "unpack it first if it is a real table"
+                        )
+                    yield piece
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise InputError(f"{self._path} is a damaged gzip file: {error}") from None
+
+
+class _ShortReads:
+    """From Python 3.12 on, gzip reads far ahead, so the file's position would overstate what it has unpacked."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def read(self, size: int, /) -> bytes:
+        return self._file.read(min(size, 1 << 13))
+
+    def seek(self, offset: int, /) -> int:
+        return self._file.seek(offset)
+
+
+def _filled_lines(piece: bytes) -> int:
+    """About the number of lines that are long enough to be rows."""
+    ends = np.flatnonzero(np.frombuffer(piece, np.uint8) == ord("\n" if b"\n" in piece else "\r"))
+    return int(np.count_nonzero(np.diff(ends) > 4))
