@@ -3,14 +3,25 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 IMAGE := proto/v1.binpb
 GENERATE = PATH="$(BIN):$$PATH" protoc -Iproto proto/qpq_protocol/v1/*.proto --python_out=$(1) --mypy_out=quiet:$(1)
+PYTEST := pytest -n auto --dist loadgroup -q
+# The least share of the package's lines, in percent, that the tests must run. Raise it as they cover more.
+COVERAGE_FLOOR := 0
 
-.PHONY: demo test lint wheel oldest proto proto-image
+# Compiling every installed module takes minutes, and few are ever imported. So Python compiles each on its first
+# import, and must be free to keep the result: otherwise every process of the tests would compile it again.
+INSTALL := pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo check test lint hooks wheel oldest proto proto-image
 
 demo: $(VENV)/installed
 	$(BIN)/qpq demo
 
+check: lint
+	$(BIN)/$(PYTEST) -m quick
+
 test: lint
-	$(BIN)/pytest -n auto --dist loadgroup -q
+	$(BIN)/$(PYTEST) --cov --cov-fail-under=$(COVERAGE_FLOOR)
 	$(MAKE) wheel
 
 lint: $(VENV)/installed-dev
@@ -24,15 +35,18 @@ lint: $(VENV)/installed-dev
 	$(call GENERATE,build/generated)
 	diff -r -x __init__.py -x __pycache__ build/generated/qpq_protocol/v1 qpq_protocol/v1
 
+hooks: $(VENV)/installed-dev
+	$(BIN)/pre-commit install
+
 wheel: $(VENV)/installed-dev
 	tools/check_wheel.sh $(BIN) --filter 'terms/*'
 
 # The tests on the lowest version of each dependency that pyproject.toml allows.
-oldest: $(VENV)/installed-dev
+oldest:
 	$(PYTHON) -m venv .venv-oldest
-	$(BIN)/python tools/lower_bounds.py > .venv-oldest/bounds.txt
-	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[test]'
-	.venv-oldest/bin/pytest -n auto --dist loadgroup -q
+	.venv-oldest/bin/python tools/lower_bounds.py > .venv-oldest/bounds.txt
+	.venv-oldest/bin/$(INSTALL) --constraint .venv-oldest/bounds.txt --editable '.[test]'
+	.venv-oldest/bin/$(PYTEST)
 
 proto: $(VENV)/installed-dev
 	$(call GENERATE,.)
@@ -42,9 +56,10 @@ proto-image: $(VENV)/installed-dev
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/installed-dev: $(VENV)/installed
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+$(VENV)/installed-dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/$(INSTALL) --editable '.[dev]'
+	touch $(VENV)/installed $@
