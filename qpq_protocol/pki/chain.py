@@ -20,6 +20,7 @@ _E = TypeVar("_E", bound=x509.ExtensionType)
 
 RSA_PADDING = padding.PSS(padding.MGF1(hashes.SHA256()), salt_length=32)
 _CURVE_HASHES = {"secp256r1": hashes.SHA256(), "secp384r1": hashes.SHA384()}
+_HOST_KINDS = (x509.DNSName, x509.IPAddress, x509.UniformResourceIdentifier, x509.RFC822Name)
 _USABLE_KEYS = "use ECDSA P-256, P-384, or RSA of 2048 to 8192 bits"
 
 # The parser is lazy, so these come from reading any field of a bad certificate, not only from loading it.
@@ -39,7 +40,18 @@ class CertificateError(Exception):
 
 
 class Chain:
-    """Every field is read here, once, so that nothing later trips over a malformed one."""
+    """A certificate, followed by its issuers.
+
+    Every field is read here, once, so that nothing later trips over a malformed one.
+
+    Attributes:
+        alternative_names: The subject's alternative names, or None if it has no such extension.
+        common_names: The subject's common names.
+        hosts: The names under which TLS accepts this certificate from a server. They prove nothing.
+        name: What to call the certificate in a message. Its holder chose it, so it proves nothing either.
+        sha256: The digest of the first certificate, which is what a pin compares.
+        expires: When the first of the certificates expires.
+    """
 
     def __init__(self, certificates: Iterable[x509.Certificate]) -> None:
         self.certificates = tuple(certificates)
@@ -51,14 +63,13 @@ class Chain:
             self.key = _usable(self.leaf.public_key())
             self._windows = [(c.not_valid_before_utc, c.not_valid_after_utc) for c in self.certificates]
             common = [str(a.value) for a in self.leaf.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
-            hosts: list[str] = []
-            if alternative := extension(self.leaf, x509.SubjectAlternativeName):
-                hosts += alternative.get_values_for_type(x509.DNSName)
-                hosts += map(str, alternative.get_values_for_type(x509.IPAddress))
+            alternative = extension(self.leaf, x509.SubjectAlternativeName)
         except UNREADABLE as error:
             raise CertificateError("the certificate is malformed") from error
+        self.alternative_names = None if alternative is None else tuple(alternative)
+        self.common_names = tuple(common)
+        hosts = [str(n.value) for kind in _HOST_KINDS for n in alternative or () if isinstance(n, kind)]
         self.hosts = tuple(hosts or common)
-        """The names under which TLS accepts this certificate from a server."""
         self.name = (common or hosts or ["unnamed"])[0]
         self.sha256 = hashlib.sha256(self.der[0]).digest()
         self.expires = min(end for _, end in self._windows)
@@ -81,7 +92,9 @@ class Chain:
         for index, (start, end) in enumerate(self._windows):
             which = f"an issuer of the certificate {self}" if index else f"the certificate {self}"
             if moment < start:
-                raise CertificateError(f"{which} is not valid until {start:%F %R} UTC")
+                raise CertificateError(
+                    f"{which} is not valid until {start:%F %R} UTC, and was checked for {moment:%F %R} UTC"
+                )
             if moment > end:
                 raise CertificateError(f"{which} expired on {end:%F %R} UTC")
 

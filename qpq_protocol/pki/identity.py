@@ -1,6 +1,7 @@
 """A node's own certificate and private key, used both for TLS and to sign messages."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -21,18 +22,34 @@ PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
 
 class Identity:
-    """Make one with `load`, `from_pem` or `generate`."""
+    """This side's certificate and private key, which open its TLS connections and sign its messages.
+
+    Make one with `load`, `from_pem` or `generate`. The key is ECDSA P-256 or P-384, or RSA of 2048 to 8192
+    bits.
+
+    Attributes:
+        chain: The certificate, with its intermediates.
+        folder: Where it was loaded from, or None.
+    """
 
     def __init__(self, chain: Chain, key: PrivateKey) -> None:
         self.chain = chain
         self._key = key
         self.folder: Path | None = None
-        """Where it was loaded from."""
 
     @classmethod
     def load(cls, folder: StrPath, *, password: str | bytes | None = None) -> Self:
-        """Read `cert.pem` (the certificate, then any intermediates) and `key.pem`."""
-        certificate, key = Path(folder, "cert.pem"), Path(folder, "key.pem")
+        """Read an identity from a folder.
+
+        Args:
+            folder: Holds `cert.pem` (the certificate, then any intermediates) and `key.pem`, or else
+                `tls.crt` and `tls.key`, as Kubernetes mounts them.
+            password: The key's password, if it is encrypted.
+
+        Raises:
+            InputError: A file cannot be read, or for any of the reasons of `from_pem`.
+        """
+        certificate, key = identity_files(folder)
         pems = read_small(certificate, "the certificate"), read_small(key, "the private key")
         identity = cls(*_parse(*pems, password, str(certificate), str(key)))
         identity.folder = Path(folder)
@@ -40,11 +57,30 @@ class Identity:
 
     @classmethod
     def from_pem(cls, certificate: bytes, key: bytes, *, password: str | bytes | None = None) -> Self:
+        """Make an identity from PEM text, so that a key from a secret store never touches the disk.
+
+        Args:
+            certificate: This side's certificate, then each issuer after what it issued.
+            key: Its private key.
+            password: The key's password, if it is encrypted.
+
+        Raises:
+            InputError: The text is not PEM, the chain is out of order, the key is of an unsupported kind or
+                not the certificate's, or the password is missing or wrong.
+        """
         return cls(*_parse(certificate, key, password, "the certificate", "the private key"))
 
     @classmethod
     def generate(cls, name: str, *, days: int = 365) -> Self:
-        """A new self-signed P-256 identity that can both listen and connect."""
+        """A new self-signed P-256 identity that can both listen and connect.
+
+        Args:
+            name: Its common name: 1 to 64 bytes of printable text.
+            days: For how long it is valid, from 1 to 36,500.
+
+        Raises:
+            InputError: The name or the days are out of range.
+        """
         if not name.strip() or not name.isprintable() or len(name.encode()) > 64:
             raise InputError(
                 f"an identity's name must be 1 to 64 bytes of printable text, not {quoted(name)}"
@@ -80,6 +116,7 @@ class Identity:
 
     @property
     def name(self) -> str:
+        """The certificate's common name, or else its first alternative name."""
         return self.chain.name
 
     @property
@@ -96,28 +133,49 @@ class Identity:
         return f"<Identity {self.chain}>"
 
     def save(self, folder: StrPath, *, password: str | bytes | None = None) -> None:
-        certificate, key = Path(folder, "cert.pem"), Path(folder, "key.pem")
+        """Write `cert.pem`, and a `key.pem` that only its owner can read.
+
+        Args:
+            folder: Where to write. It is made if it is missing.
+            password: If given, the key is encrypted with it.
+
+        Raises:
+            InputError: The folder cannot be made, or already holds an identity.
+        """
+        certificate, key = identity_files(folder)
         refuse_existing(certificate, key)
         write_new(key, self.key_pem(password), private=True)
         write_new(certificate, self.certificate)
 
     def key_pem(self, password: str | bytes | None = None) -> bytes:
+        """The private key as PEM text, encrypted if there is a password."""
         secret = _encoded(password)
         cipher = serialization.BestAvailableEncryption(secret) if secret else serialization.NoEncryption()
         return self._key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, cipher)
 
     def sign(self, data: bytes) -> bytes:
+        """Sign with the algorithm that the specification gives for this kind of key."""
         if isinstance(self._key, rsa.RSAPrivateKey):
             return self._key.sign(data, RSA_PADDING, hashes.SHA256())
         return self._key.sign(data, ecdsa(self._key.curve))
 
     def check(self, *, listening: bool) -> None:
-        """Raise for anything that would otherwise surface as a failed handshake."""
+        """Raise `InputError` for anything that would otherwise surface as a failed handshake."""
         try:
             self.chain.check_dates(datetime.now(UTC))
             self.chain.check_usage(listening=listening)
         except CertificateError as error:
             raise InputError(f"this side's identity cannot be used: {error}") from None
+
+
+def identity_files(folder: StrPath) -> tuple[Path, Path]:
+    """The paths of the certificate and the key in an identity's folder."""
+    usual = Path(folder, "cert.pem"), Path(folder, "key.pem")
+    mounted = Path(folder, "tls.crt"), Path(folder, "tls.key")
+    with suppress(OSError):  # Reading the files will say what is wrong with the folder.
+        if not all(path.exists() for path in usual) and any(path.exists() for path in mounted):
+            return mounted
+    return usual
 
 
 def _encoded(password: str | bytes | None) -> bytes | None:

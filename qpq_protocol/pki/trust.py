@@ -2,35 +2,77 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TypeAlias
 
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
-from cryptography.x509 import verification
 
 from qpq_protocol._util.files import StrPath, read_small
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.pki.chain import UNREADABLE, CertificateError, Chain, extension, read_pem
+from qpq_protocol.pki.issuers import check_issuers
+from qpq_protocol.pki.names import covers, normalised
 
 Source: TypeAlias = StrPath | bytes
 """A PEM file's path, or its content."""
 
 
+@dataclass(frozen=True)
+class TrustMatch:
+    """Why a `Trust` accepted a certificate. `str` gives it in words.
+
+    Attributes:
+        pin: The SHA-256 of the pinned certificate, in hexadecimal, or None if it is not pinned.
+        names: Every expected name that a trusted CA has certified for it. One certificate may bear several.
+    """
+
+    pin: str | None = None
+    names: tuple[str, ...] = ()
+
+    def shared_with(self, other: "TrustMatch") -> "TrustMatch | None":
+        """The pin and the names that stand behind both certificates, or None if there are none."""
+        pin = self.pin if self.pin == other.pin else None
+        names = tuple(name for name in self.names if name in other.names)
+        return TrustMatch(pin, names) if pin or names else None
+
+    def __str__(self) -> str:
+        pins = [f"the pin {self.pin}"] if self.pin else []
+        return " and ".join([*pins, *(f"the name {quoted(name, 255)}" for name in self.names)])
+
+
 class Trust:
-    """Exact certificates (pins), or the certificates that a CA has issued to expected names.
+    """Whom to accept: exact certificates (pins), or the certificates that a CA has issued to expected names.
 
     `Trust("old.pem", "new.pem")` accepts either of two pins, which is how a partner rotates its key.
     `Trust("ca.pem", names=["cdn.example"])` accepts what that CA has issued to that name.
+
+    Args:
+        certificates: Each a PEM file's path, or its content as bytes. A file that holds only certificates
+            of CAs names trusted CAs. In any other, the issuers are ignored and the rest are pins.
+        names: The names to accept from the CAs: DNS names, IP addresses, or URIs such as a SPIFFE ID. A
+            certificate for `*.cdn.example` bears the name `qpq.cdn.example`.
+
+    Attributes:
+        pins: The pinned certificates.
+        names: The expected names, in the spelling in which they are compared.
+
+    Raises:
+        InputError: A file cannot be read, a pin's key is of an unsupported kind, a CA comes without a name,
+            or a name comes without a CA.
     """
 
     def __init__(self, *certificates: Source, names: str | Iterable[str] = ()) -> None:
-        self.names = tuple(name.lower() for name in ([names] if isinstance(names, str) else names))
+        self.names = tuple(dict.fromkeys(map(normalised, [names] if isinstance(names, str) else names)))
         self.pins: list[Chain] = []
         self._authorities: list[x509.Certificate] = []
         if not certificates:
             raise InputError("no certificate is trusted: name the partner's cert.pem")
+        if "" in self.names:
+            raise InputError("an expected name is empty")
         for source in certificates:
             place = "a trusted certificate" if isinstance(source, bytes) else os.fspath(source)
             pem = source if isinstance(source, bytes) else read_small(source, "the trusted certificate")
@@ -41,6 +83,7 @@ class Trust:
         if self.names and not self._authorities:
             raise InputError(
                 "an expected name goes with a CA's certificate, and no trusted certificate is one"
+                + _why_not_a_ca(self.pins)
             )
 
     def _add(self, certificates: list[x509.Certificate]) -> None:
@@ -73,15 +116,14 @@ class Trust:
     @property
     def server_names(self) -> list[str]:
         """The names that a trusted server may show, since the address dialled is seldom one of them."""
-        hosts = [pin.hosts[0].replace("*", "any") for pin in self.pins if pin.hosts]
-        return list(dict.fromkeys([*hosts, *self.names]))
+        return list(dict.fromkeys([*(pin.hosts[0] for pin in self.pins if pin.hosts), *self.names]))
 
     def expects(self, chain: Chain) -> bool:
         """Whether a certificate is pinned or bears an expected name. Only `check` proves anything."""
-        return self._pinned(chain) or any(host.lower() in self.names for host in chain.hosts)
+        return self._pinned(chain) or bool(self._names_on(chain))
 
     def check_usable(self) -> None:
-        """Raise if every pin is out of date, which TLS would report only as a failed handshake."""
+        """Raise `InputError` if every pin is out of date, which TLS would report only as a failed handshake."""
         problems = []
         for pin in self.pins:
             try:
@@ -91,29 +133,42 @@ class Trust:
         if len(problems) == len(self.pins) and not self.names:
             raise InputError(*problems)
 
-    def check(self, chain: Chain, moment: datetime | None = None) -> None:
-        """Raise `CertificateError` unless the chain is trusted, and valid at that moment or now."""
+    def check(self, chain: Chain, moment: datetime | None = None) -> TrustMatch:
+        """Say which pin or names make a certificate trusted.
+
+        Args:
+            chain: The certificate, with its intermediates.
+            moment: When it must have been valid. By default, now.
+
+        Raises:
+            CertificateError: It is not trusted, or was not valid then.
+        """
         moment = moment or datetime.now(UTC)
-        if not self.expects(chain):
-            wanted = [*map(str, self.pins), *(f"the name {quoted(name)}" for name in self.names)]
-            raise CertificateError(f"the certificate {chain} is not trusted; expected {' or '.join(wanted)}")
+        pin, names = chain.sha256.hex() if self._pinned(chain) else None, self._names_on(chain)
+        if not pin and not names:
+            raise CertificateError(self._why_unexpected(chain))
         chain.check_dates(moment)
-        if self._pinned(chain):
-            return
-        policies = verification.ExtensionPolicy
-        verifier = (
-            verification.PolicyBuilder()
-            .store(verification.Store(self._authorities))
-            .time(moment)
-            .extension_policies(ca_policy=_authority_policy(), ee_policy=policies.permit_all())
-            .build_client_verifier()
-        )
-        try:
-            verifier.verify(chain.leaf, list(chain.certificates[1:]))
-        except (verification.VerificationError, *UNREADABLE) as error:
-            raise CertificateError(
-                f"the certificate {chain} does not lead to a trusted CA; is an intermediate missing? ({error})"
-            ) from None
+        if names:
+            # A pin stands by itself. Its names count only if a CA vouches for them too.
+            with suppress(*([CertificateError] if pin else [])):
+                check_issuers(chain, self._authorities, moment)
+                return TrustMatch(pin, names)
+        return TrustMatch(pin)
+
+    def _names_on(self, chain: Chain) -> tuple[str, ...]:
+        if chain.alternative_names is None:
+            return tuple(name for name in self.names if name in map(normalised, chain.common_names))
+        return tuple(name for name in self.names if covers(chain.alternative_names, name))
+
+    def _why_unexpected(self, chain: Chain) -> str:
+        wanted = [*map(str, self.pins), *(f"the name {quoted(name, 255)}" for name in self.names)]
+        problem = f"the certificate {chain} is not trusted; expected {' or '.join(wanted)}"
+        if self.names and chain.hosts:
+            problem += f", and it is for another name: {quoted(', '.join(chain.hosts), 255)}"
+        with suppress(*UNREADABLE):
+            issuer = chain.certificates[-1].issuer
+            problem += _why_not_a_ca(pin for pin in self.pins if pin.leaf.subject == issuer)
+        return problem
 
     def _pinned(self, chain: Chain) -> bool:
         return any(pin.sha256 == chain.sha256 for pin in self.pins)
@@ -128,8 +183,12 @@ def as_trust(value: TrustLike) -> Trust:
     return Trust(value) if isinstance(value, str | bytes | os.PathLike) else Trust(*value)
 
 
-def _authority_policy() -> verification.ExtensionPolicy:
-    """The web's rules for issuers, except that one may be limited to servers: TLS checks the purpose."""
-    return verification.ExtensionPolicy.webpki_defaults_ca().may_be_present(
-        x509.ExtendedKeyUsage, verification.Criticality.AGNOSTIC, None
-    )
+def _why_not_a_ca(pins: Iterable[Chain]) -> str:
+    """A sentence on the first of the pins that may have been meant as a CA, or nothing."""
+    for pin in pins:
+        if (constraints := extension(pin.leaf, x509.BasicConstraints)) and constraints.ca:
+            return (
+                f". {quoted(pin.name)} counts as a pin, because it lacks the key usage keyCertSign. If it is a "
+                "root, make it again with the same key and `-addext keyUsage=critical,keyCertSign`"
+            )
+    return ""

@@ -9,7 +9,7 @@ from pathlib import Path
 from qpq_protocol._util.files import read_small
 from qpq_protocol._util.text import quoted
 from qpq_protocol.pki.chain import CertificateError, as_ascii, read_pem
-from qpq_protocol.pki.identity import Identity
+from qpq_protocol.pki.identity import Identity, identity_files
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.preflight.findings import Findings
 
@@ -18,7 +18,7 @@ _SOON = timedelta(days=30)
 
 def check_identity(identity: Identity, folder: Path, listening: bool | None, findings: Findings) -> None:
     """`listening` is None if this side has not said which end it is."""
-    chain = identity.chain
+    chain, (certificate, key) = identity.chain, identity_files(folder)
     findings.facts["identity"] = f"{chain}, until {chain.expires:%F}"
     faults = {}
     for end in (True, False):
@@ -34,14 +34,13 @@ def check_identity(identity: Identity, folder: Path, listening: bool | None, fin
         identity.check(listening=listening)
     if timedelta(0) < chain.expires - datetime.now(UTC) < _SOON:
         findings.warnings.append(
-            f"{folder / 'cert.pem'} expires on {chain.expires:%F %R} UTC: renew it, and tell the partner in time"
+            f"{certificate} expires on {chain.expires:%F %R} UTC: renew it, and tell the partner in time"
         )
-    key = folder / "key.pem"
     if os.name == "posix" and (mode := stat.S_IMODE(key.stat().st_mode)) & (stat.S_IRGRP | stat.S_IROTH):
         findings.warnings.append(f"other users can read {key} (mode {mode:o}): give it the mode 600")
-    if _holds_key(folder / "cert.pem"):
+    if _holds_key(certificate):
         findings.warnings.append(
-            f"{folder / 'cert.pem'} also holds a private key: take it out before the partner gets this file"
+            f"{certificate} also holds a private key: take it out before the partner gets this file"
         )
 
 

@@ -21,6 +21,8 @@ _PATIENCE_WITH_REFUSALS = 4.0
 
 
 class _Cause(Enum):
+    """Why a call failed."""
+
     ABSENT = auto()
     UNTRUSTED = auto()
     WRONG_NAME = auto()
@@ -68,6 +70,8 @@ def dial(
 
 
 class Dialer:
+    """Calls one listener, and calls again after each failure."""
+
     listening = False
     caller: Chain | None = None
 

@@ -36,7 +36,10 @@ Router = Callable[[Stream, bytes], None]
 
 
 class Endpoint:
-    """`admit` raises `CertificateError` for a caller that TLS let in, but that is not a partner."""
+    """An open port that hands on the calls of trusted callers.
+
+    `admit` raises `CertificateError` for a caller that TLS let in, but that is not a partner.
+    """
 
     def __init__(
         self,
@@ -97,7 +100,8 @@ class Endpoint:
         # gRPC would send an exception's text to the caller, so every one becomes a bare status code.
         try:
             yield from self._accept(requests, context).frames_to_send()
-        except Denied:
+        except (CertificateError, Denied) as error:
+            _log.warning("refused a call: %s", error)
             context.set_code(grpc.StatusCode.PERMISSION_DENIED)
         except Busy:
             context.set_code(grpc.StatusCode.RESOURCE_EXHAUSTED)
@@ -106,12 +110,8 @@ class Endpoint:
             context.set_code(grpc.StatusCode.INTERNAL)
 
     def _accept(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Stream:
-        try:
-            client = _caller(context)
-            self._admit(client)
-        except CertificateError as error:
-            _log.warning("refused a call: %s", error)
-            raise Denied from None
+        client = _caller(context)
+        self._admit(client)
         stream = Stream(client)
         stream.cancel = context.cancel
         self._count(client, +1)
@@ -169,6 +169,8 @@ class Inbox:
     def poll(self, wake: threading.Event) -> Stream | None:
         self._wake = wake
         with self._lock:
+            if self._closed and (not self._latest or self._latest[0].exhausted):
+                raise TransportError("the listener was closed before the negotiation had ended", "CLOSED")
             return self._waiting.pop() if self._waiting else None
 
     def explain(self) -> str:

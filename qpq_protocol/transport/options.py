@@ -40,7 +40,7 @@ def server_options() -> Options:
 def client_options(server_name: str, proxy: str | None) -> Options:
     return [
         *shared_options(),
-        ("grpc.ssl_target_name_override", server_name),
+        ("grpc.ssl_target_name_override", server_name.replace("*", "any")),
         ("grpc.use_local_subchannel_pool", 1),  # Or a new attempt would inherit the last one's back-off.
         ("grpc.enable_retries", 0),
         ("grpc.service_config_disable_resolution", 1),

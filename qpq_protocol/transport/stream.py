@@ -17,6 +17,8 @@ _LONGEST_CLOSE = 20.0
 
 
 class Stream:
+    """The frames that one call has received, and those that it has still to send."""
+
     def __init__(self, client: Chain | None = None) -> None:
         self.client = client
         """On the listening side, the certificate that the caller showed to TLS."""
