@@ -4,102 +4,96 @@ import importlib
 import logging
 from typing import TYPE_CHECKING
 
-from qpq_protocol.errors import (
-    AbortedError,
-    CounterpartyError,
-    InDoubtError,
-    InputError,
-    NegotiationError,
-    QpqError,
-    StoppedError,
-    TermsError,
-    TransportError,
-    VerificationError,
-)
-
-if TYPE_CHECKING:
-    from qpq_protocol.audit.verify import verify
-    from qpq_protocol.central_solve import solve
-    from qpq_protocol.experiments.comparisons import compare
-    from qpq_protocol.experiments.sweeps import sweep
-    from qpq_protocol.leak_analysis import leakage
-    from qpq_protocol.limits import Limits
-    from qpq_protocol.market.cdn import Cdn
-    from qpq_protocol.market.noise.protection import Protection
-    from qpq_protocol.market.policy import Policy
-    from qpq_protocol.market.provider import ContentProvider
-    from qpq_protocol.market.terms import Terms
-    from qpq_protocol.node.host import Served
-    from qpq_protocol.node.listener import Listener
-    from qpq_protocol.outcome import Outcome, Progress
-    from qpq_protocol.peer import Mediator, Peer
-    from qpq_protocol.pki.identity import Identity
-    from qpq_protocol.pki.trust import Trust
-    from qpq_protocol.server import Server
-    from qpq_protocol.settlement import settle
-
-__all__ = [
-    "AbortedError",
-    "Cdn",
-    "ContentProvider",
-    "CounterpartyError",
-    "Identity",
-    "InDoubtError",
-    "InputError",
-    "Limits",
-    "Listener",
-    "Mediator",
-    "NegotiationError",
-    "Outcome",
-    "Peer",
-    "Policy",
-    "Progress",
-    "Protection",
-    "QpqError",
-    "Served",
-    "Server",
-    "StoppedError",
-    "Terms",
-    "TermsError",
-    "TransportError",
-    "Trust",
-    "VerificationError",
-    "compare",
-    "leakage",
-    "settle",
-    "solve",
-    "sweep",
-    "verify",
-]
-
-# A name's module is imported when the name is first used, since numba, Arrow and gRPC are slow to load.
-_HOMES = {
-    "Cdn": "market.cdn",
-    "ContentProvider": "market.provider",
-    "Identity": "pki.identity",
-    "Limits": "limits",
-    "Listener": "node.listener",
-    "Mediator": "peer",
-    "Outcome": "outcome",
-    "Peer": "peer",
-    "Policy": "market.policy",
-    "Progress": "outcome",
-    "Protection": "market.noise.protection",
-    "Served": "node.host",
-    "Server": "server",
-    "Terms": "market.terms",
-    "Trust": "pki.trust",
-    "compare": "experiments.comparisons",
-    "leakage": "leak_analysis",
-    "settle": "settlement",
-    "solve": "central_solve",
-    "sweep": "experiments.sweeps",
-    "verify": "audit.verify",
-}
-
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
-if not TYPE_CHECKING:  # A type checker that saw this would accept every misspelt name.
+# Type checkers read the imports. At run time, a name's module is imported only when the name is first used,
+# since numba, Arrow and gRPC are slow to load. A test keeps the two lists the same.
+if TYPE_CHECKING:
+    from qpq_protocol.audit.openings import OpenedGain as OpenedGain
+    from qpq_protocol.audit.replay import Replayed as Replayed
+    from qpq_protocol.audit.verify import Verified as Verified
+    from qpq_protocol.audit.verify import verify as verify
+    from qpq_protocol.central_solve import solve as solve
+    from qpq_protocol.errors import AbortedError as AbortedError
+    from qpq_protocol.errors import CounterpartyError as CounterpartyError
+    from qpq_protocol.errors import InDoubtError as InDoubtError
+    from qpq_protocol.errors import InputError as InputError
+    from qpq_protocol.errors import NegotiationError as NegotiationError
+    from qpq_protocol.errors import QpqError as QpqError
+    from qpq_protocol.errors import StoppedError as StoppedError
+    from qpq_protocol.errors import TermsError as TermsError
+    from qpq_protocol.errors import TransportError as TransportError
+    from qpq_protocol.errors import VerificationError as VerificationError
+    from qpq_protocol.experiments.comparisons import compare as compare
+    from qpq_protocol.experiments.measures import Measures as Measures
+    from qpq_protocol.experiments.sweeps import Sweep as Sweep
+    from qpq_protocol.experiments.sweeps import sweep as sweep
+    from qpq_protocol.leak_analysis.measure import leakage as leakage
+    from qpq_protocol.leak_analysis.report import Accuracy as Accuracy
+    from qpq_protocol.leak_analysis.report import Discovery as Discovery
+    from qpq_protocol.leak_analysis.report import Exposure as Exposure
+    from qpq_protocol.leak_analysis.report import Finding as Finding
+    from qpq_protocol.leak_analysis.report import Leakage as Leakage
+    from qpq_protocol.limits import Limits as Limits
+    from qpq_protocol.market.cdn import Cdn as Cdn
+    from qpq_protocol.market.network import Network as Network
+    from qpq_protocol.market.noise.protection import Protection as Protection
+    from qpq_protocol.market.policy import Policy as Policy
+    from qpq_protocol.market.provider import ContentProvider as ContentProvider
+    from qpq_protocol.market.terms import Terms as Terms
+    from qpq_protocol.node.host import Served as Served
+    from qpq_protocol.node.listener import Listener as Listener
+    from qpq_protocol.outcome import Gains as Gains
+    from qpq_protocol.outcome import Outcome as Outcome
+    from qpq_protocol.outcome import Progress as Progress
+    from qpq_protocol.peer import Mediator as Mediator
+    from qpq_protocol.peer import Peer as Peer
+    from qpq_protocol.pki.identity import Identity as Identity
+    from qpq_protocol.pki.trust import Trust as Trust
+    from qpq_protocol.server import Server as Server
+    from qpq_protocol.settlement.rebate import Settlement as Settlement
+    from qpq_protocol.settlement.rebate import settle as settle
+else:
+    _EXPORTS = {
+        "audit.openings": ["OpenedGain"],
+        "audit.replay": ["Replayed"],
+        "audit.verify": ["Verified", "verify"],
+        "central_solve": ["solve"],
+        "errors": [
+            "AbortedError",
+            "CounterpartyError",
+            "InDoubtError",
+            "InputError",
+            "NegotiationError",
+            "QpqError",
+            "StoppedError",
+            "TermsError",
+            "TransportError",
+            "VerificationError",
+        ],
+        "experiments.comparisons": ["compare"],
+        "experiments.measures": ["Measures"],
+        "experiments.sweeps": ["Sweep", "sweep"],
+        "leak_analysis.measure": ["leakage"],
+        "leak_analysis.report": ["Accuracy", "Discovery", "Exposure", "Finding", "Leakage"],
+        "limits": ["Limits"],
+        "market.cdn": ["Cdn"],
+        "market.network": ["Network"],
+        "market.noise.protection": ["Protection"],
+        "market.policy": ["Policy"],
+        "market.provider": ["ContentProvider"],
+        "market.terms": ["Terms"],
+        "node.host": ["Served"],
+        "node.listener": ["Listener"],
+        "outcome": ["Gains", "Outcome", "Progress"],
+        "peer": ["Mediator", "Peer"],
+        "pki.identity": ["Identity"],
+        "pki.trust": ["Trust"],
+        "server": ["Server"],
+        "settlement.rebate": ["Settlement", "settle"],
+    }
+    _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+    __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> object:
         if name not in _HOMES:

@@ -37,8 +37,23 @@ def solve(
 ) -> Outcome:
     """Find the Nash bargaining solution exactly, or with `terms.caching`, a local optimum.
 
-    A party walks away if its gain is less than its `min_gain`, a share of its baseline utility.
-    The folder `out` gets `policy.csv`, `demand.csv`, the report's inputs and, with caching, the placements.
+    It needs both parties' tables in one place. Nothing is sent or signed.
+
+    Args:
+        provider: The content provider's data.
+        cdn: The CDN's data.
+        terms: The price, the discount or its range, the bargaining power, and whether caches may change.
+        out: A folder for `policy.csv`, `demand.csv`, the report's inputs and, with caching, the placements.
+        min_gain_cp: The provider walks away from a gain below this share of its baseline utility.
+        min_gain_cdn: The same for the CDN.
+        caching_method: How to search over placements: `alternating`, or the paper's `admm`.
+
+    Returns:
+        The outcome, with both sides' figures and the policy.
+
+    Raises:
+        InputError: An option cannot work, the two sides' tables do not fit together, or `out` already
+            holds results.
     """
     minimums = {"cp": min_gain_cp, "cdn": min_gain_cdn}
     _check_options(terms, minimums, caching_method)

@@ -8,7 +8,8 @@ class QpqError(Exception):
 class InputError(QpqError, ValueError):
     """This side's own data, terms, identity or folder cannot be used.
 
-    Each of `problems` names a cause and its place. They may quote private values, and are never sent.
+    Attributes:
+        problems: One line for each cause, with its place. They may quote private values, and are never sent.
     """
 
     def __init__(self, *problems: str) -> None:
@@ -24,7 +25,11 @@ class VerificationError(QpqError):
 
 
 class NegotiationError(QpqError):
-    """A negotiation ended without a signed outcome. `code` is a fixed name from the specification."""
+    """A negotiation ended without a signed outcome.
+
+    Attributes:
+        code: The cause, as a fixed name from the specification, such as `TERMS_MISMATCH`.
+    """
 
     def __init__(self, message: str, code: str = "") -> None:
         super().__init__(message)
@@ -36,7 +41,12 @@ class TermsError(NegotiationError):
 
 
 class CounterpartyError(NegotiationError):
-    """The other side broke the rule of the specification that `rule` names."""
+    """The other side broke a rule of the specification.
+
+    Attributes:
+        code: The kind of fault, as a fixed name from the specification.
+        rule: The name of the rule that it broke.
+    """
 
     def __init__(self, message: str, code: str = "", rule: str = "") -> None:
         super().__init__(message, code)

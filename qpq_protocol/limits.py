@@ -21,27 +21,37 @@ MAX_PENALTY = 2.0**40
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """What one peer is willing to hold and to wait for. A market past a limit is refused at the start."""
+    """What one peer is willing to hold and to wait for. A market past a limit is refused at the start.
+
+    Attributes:
+        max_users: The most users in a market.
+        max_candidates: The most candidates over all users. Allow 60 bytes of memory for each.
+        max_items: The most items in the catalogue.
+        max_zones: The most zones in the catalogue.
+        max_rounds: The most rounds that this side's own terms may allow.
+        timeout: Seconds to wait for the other side's next frame, or for it to come back after a break.
+        connect_timeout: Seconds for which a connecting peer waits for its listener to come up.
+        receipt_timeout: Seconds for which the last to sign stays available, in case its signature was lost.
+        deadline: Seconds that one negotiation may take in all, from its first connection.
+        clock_skew: Seconds by which the other side's clock may run ahead of this one.
+        max_negotiations: The most negotiations that a server runs at once.
+        max_negotiations_per_partner: The most of those that may be with one partner.
+
+    Raises:
+        InputError: A limit is not a positive, finite number.
+    """
 
     max_users: int = 5_000_000
     max_candidates: int = 100_000_000
-    """Candidates over all users. A peer holds about 50 bytes for each."""
     max_items: int = 2_000_000
     max_zones: int = 1_000_000
     max_rounds: int = 10_000
-    """The most that this side's own terms may allow."""
     timeout: float = 120.0
-    """Seconds to wait for the other side's next frame, or for it to come back after a break."""
     connect_timeout: float = 45.0
-    """Seconds for which a connecting peer waits for its listener to come up."""
     receipt_timeout: float = 20.0
-    """Seconds for which the last to sign stays available, in case its signature was lost."""
     deadline: float = 6 * 3600.0
-    """Seconds that one negotiation may take in all, from its first connection."""
     clock_skew: float = 900.0
-    """Seconds by which the other side's clock may run ahead of this one."""
     max_negotiations: int = 32
-    """Negotiations that a server runs at once."""
     max_negotiations_per_partner: int = 2
 
     def __post_init__(self) -> None:

@@ -22,18 +22,33 @@ REASONS = {
 
 
 class Gains(NamedTuple):
-    """One figure for each party, or None where this side does not know it."""
+    """One figure for each party, or None where this side does not know it.
+
+    Attributes:
+        cp: The content provider's figure.
+        cdn: The CDN's figure.
+    """
 
     cp: float | None = None
     cdn: float | None = None
 
 
 class Progress(NamedTuple):
-    """The ruling on one round. Both parties see the same numbers."""
+    """The ruling on one round. Both parties see the same numbers.
+
+    Attributes:
+        round: The round's number, from 1.
+        gap: A bound on log(best Nash product / that of the provider's proposal). It is infinite until the
+            provider proposes a policy from which both gain.
+        primal_residual: The Euclidean distance between the two sides' proposals.
+        dual_residual: How far the CDN's proposal moved, with each user's part weighted by its penalty.
+        penalty: The mean of the users' penalties for the next round.
+        no_deal_bound: A bound on what any policy can give: the geometric mean of the two gains, each as a
+            share of the most that its side could gain alone. Near zero, it proves that there is no deal.
+    """
 
     round: int
     gap: float
-    """Infinite until the provider proposes a policy from which both gain."""
     primal_residual: float
     dual_residual: float
     penalty: float
@@ -47,35 +62,49 @@ def share(gain: float, baseline_utility: float) -> float | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
+    """How a negotiation, or `solve`, ended. No deal is an outcome, not an error.
+
+    Attributes:
+        status: `agreed` or `no_deal`.
+        reason: Why it ended: `converged`, `round_limit`, `cp_cannot_gain`, `cdn_cannot_gain`,
+            `no_common_gain`, `cp_declined` or `cdn_declined`.
+        converged: Whether the result is proved: the gap met the tolerance, or no deal was shown to exist.
+        rounds: How many rounds were played. Zero for a central solve.
+        gap: A bound on log(best Nash product / this policy's). None after no deal.
+        discount: The share of the price that is waived. None after no deal on a range.
+        gains: Each side's gain, as a share of its baseline utility.
+        money: Each side's gain in money. Your own comes from your real data, even with noise on.
+        baseline_utility: Each side's profit without a deal, in money.
+        policy: The provider's policy to serve: the baseline after no deal. None for the CDN, and on a cluster.
+        negotiation_id: The id in the signed statement. None after `solve`.
+        valid_from: When the agreement starts to hold, as signed.
+        valid_until: When it stops holding.
+        noisy: Whether a party negotiated on a noisy copy. `gap` and that party's disclosed gain are then
+            the copy's.
+        details: Further figures by name, such as `protection_cost`. They stay on this side.
+        notes: Private explanations for this side's operator.
+    """
+
     status: Status
     reason: str
-    """A key of `REASONS`."""
     converged: bool
-    """Whether the result is proved: the gap met the tolerance, or no deal was shown to exist."""
     rounds: int
     gap: float | None
-    """A bound on log(best Nash product / this policy's). None after no deal."""
     discount: float | None
-    """None after no deal on a range."""
     gains: Gains
-    """As shares of the baseline utilities."""
     money: Gains
-    """In money. A party always knows its own, from its true numbers."""
     baseline_utility: Gains
     policy: "Policy | None" = field(default=None, repr=False)
-    """The provider's policy to serve: the baseline after no deal. None for the CDN, and on a cluster."""
     negotiation_id: str | None = None
     valid_from: datetime | None = None
     valid_until: datetime | None = None
     noisy: bool = False
-    """Whether a party negotiated on a noisy copy, so that `gap` and its disclosed gain belong to that copy."""
     details: dict[str, float] = field(default_factory=dict)
-    """Further figures that only some features give, by name. They stay on this side."""
     notes: tuple[str, ...] = ()
-    """Private explanations for this side's operator."""
 
     @property
     def agreed(self) -> bool:
+        """Whether there is a deal."""
         return self.status == "agreed"
 
     def as_json(self) -> dict[str, Any]:

@@ -12,6 +12,8 @@ from qpq_protocol.errors import InDoubtError
 
 
 class Exit(IntEnum):
+    """The exit statuses of `qpq`."""
+
     DONE = 0
     FAILED = 1
     BAD_INPUT = 2
@@ -27,6 +29,8 @@ def warn(text: str) -> None:
 
 
 class _Warnings(logging.Handler):
+    """Prints the library's logged warnings on standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
         warn(f"qpq: warning: {record.getMessage()}")
 

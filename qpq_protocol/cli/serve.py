@@ -101,6 +101,8 @@ class _Partners:
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError` where argparse would exit, so that a bad file cannot stop the server."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{self.prog}: {message}")
 

@@ -40,6 +40,8 @@ class Shards(Protocol[T_co]):
 
 
 class Workers(Protocol):
+    """Where the work on blocks runs: this process's threads, or a cluster."""
+
     def hold(self, values: Sequence[T]) -> Shards[T]:
         """Place one value a block. The sequence may read each value only when it is asked for it."""
 
@@ -88,6 +90,8 @@ class Threads:
 
 
 class _LocalShards(Generic[T_co]):
+    """Shards that are held in this process, and mapped on its threads."""
+
     def __init__(self, threads: Threads, values: Sequence[T_co]) -> None:
         self._threads = threads
         self._values = values

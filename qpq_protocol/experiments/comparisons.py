@@ -21,11 +21,22 @@ _TIE_BREAK = 1e-6
 
 
 def compare(provider: ContentProvider, cdn: Cdn, terms: Terms) -> dict[str, Measures]:
-    """The measures of `baseline`, `cache_friendly`, `aggregate_profit` and `bargain`.
+    """Set the bargain beside the baseline, and beside two schemes without a discount.
 
     `cache_friendly` seeks the most cache hits on today's placement, and then the provider's best profit.
     `aggregate_profit` maximises the sum of the two profits, with `terms.caching` also over placements.
     Both keep the relevance floors, and either may leave a party worse off.
+
+    Args:
+        provider: The content provider's data.
+        cdn: The CDN's data.
+        terms: The terms of the bargain. The other schemes use the same price.
+
+    Returns:
+        The measures of `baseline`, `cache_friendly`, `aggregate_profit` and `bargain`, by those names.
+
+    Raises:
+        InputError: The two sides' tables do not fit together, or do not suit the terms.
     """
     with Threads() as workers:
         market = JointMarket.of(provider, cdn, terms, workers)
@@ -42,6 +53,8 @@ def compare(provider: ContentProvider, cdn: Cdn, terms: Terms) -> dict[str, Meas
 
 @dataclass(frozen=True)
 class _AggregateProfit:
+    """The goal of the largest sum of the two profits, for the search over placements."""
+
     market: JointMarket
 
     def solve(self, cdn: Shards[Margins], offset: float) -> Solution:

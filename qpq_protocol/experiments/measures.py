@@ -20,26 +20,36 @@ Cell = str | float | None
 
 
 class Measures(NamedTuple):
-    """A share is None where its base is not positive, and a quality where there are no relevances."""
+    """What one policy gives the two sides and the users.
+
+    A share is None where its base is not positive, and a quality where there are no relevances.
+
+    Attributes:
+        discount: The share of the price that is waived. None after no deal on a range.
+        no_deal: Why there is no deal, as in `Outcome.reason`, or None if there is one. Without a deal, the
+            other measures are the baseline's.
+        cp_gain: The provider's gain, as a share of its baseline utility.
+        cdn_gain: The same for the CDN.
+        total_gain: Both gains as a share of both baseline utilities.
+        cp_money: The provider's gain in money.
+        cdn_money: The CDN's gain in money.
+        hit_rate: The share of recommended requests that a cache serves.
+        quality: The relevance of recommended requests, as a share of what the most relevant lists would give.
+        worst_quality: The same for the worst-served user.
+        best_quality: The same for the best-served user.
+    """
 
     discount: float | None
-    """None after no deal on a range."""
     no_deal: str | None
-    """Why there is no deal, as a key of `outcome.REASONS`. The other measures are then the baseline's."""
     cp_gain: float | None
     cdn_gain: float | None
-    """Each as a share of that party's baseline utility."""
     total_gain: float | None
-    """Both gains as a share of both baseline utilities."""
     cp_money: float
     cdn_money: float
     hit_rate: float | None
-    """The share of recommended requests that a cache serves."""
     quality: float | None
-    """The relevance of those requests, as a share of what the most relevant lists would give."""
     worst_quality: float | None
     best_quality: float | None
-    """The same for the worst-served user and for the best-served."""
 
 
 def measure(market: JointMarket, solution: Solution, contents: Contents = ()) -> Measures:

@@ -20,14 +20,30 @@ MAX_STEPS = 1001
 
 @dataclass(frozen=True)
 class Sweep:
+    """What `sweep` found.
+
+    Attributes:
+        rows: One bargain at each discount, from the lowest.
+        negotiated: The bargain over the whole range. Without caching, no row has a better Nash product.
+    """
+
     rows: tuple[Measures, ...]
-    """One bargain at each discount, from the lowest."""
     negotiated: Measures
-    """The bargain over the whole range. Without caching, no row has a better Nash product."""
 
 
 def sweep(provider: ContentProvider, cdn: Cdn, terms: Terms, steps: int = STEPS) -> Sweep:
-    """Solve at `steps` evenly spaced discounts of the range in `terms`, and once over the range itself."""
+    """Solve at evenly spaced discounts of a range, and once over the range itself.
+
+    Args:
+        provider: The content provider's data.
+        cdn: The CDN's data.
+        terms: Terms whose discount is a range.
+        steps: How many discounts to try, both ends included: from 2 to 1,001.
+
+    Raises:
+        InputError: The discount is not a range, `steps` is out of range, or the two sides' tables do not fit
+            together.
+    """
     check_sweep(terms, steps)
     discounts = np.linspace(*terms.discount_range, steps).round(12).tolist()
     *rows, negotiated = at_discounts(provider, cdn, terms, [*discounts, terms.discount])

@@ -18,6 +18,8 @@ _TRIAL_USERS = 12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
+    """What the counterparty takes the party's secrets to be, and how sure it is of each."""
+
     values: Floats
     """For each candidate, its revenue, or its cost per GB."""
     deviations: Floats

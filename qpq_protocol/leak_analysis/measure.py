@@ -59,6 +59,12 @@ def leakage(
         against: The counterparty to rehearse against. By default, a made-up one.
         nights: Rehearse so many times and pool them. The counterparty's numbers differ each night.
         disclose: How the party discloses its gain in a rehearsal.
+        seed: Seeds the made-up counterparty and its changes from night to night.
+
+    Raises:
+        InputError: The arguments contradict each other, or a transcript is missing, is of a method that this
+            cannot read, or was negotiated on other users, candidates or protection.
+        VerificationError: A transcript is damaged.
     """
     paths = [Path(transcripts)] if isinstance(transcripts, str | PathLike) else list(map(Path, transcripts))
     _check(party, bool(paths), terms, against, nights, disclose, seed)

@@ -20,6 +20,8 @@ _STRAYS = 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Histogram:
+    """A distribution as a few points, each with its share of the values."""
+
     points: Floats
     shares: Floats
 
@@ -46,6 +48,8 @@ class Histogram:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior:
+    """The aggregates of a party's secrets that the counterparty is assumed to know beforehand."""
+
     level: float
     """The typical level."""
     level_slope: float

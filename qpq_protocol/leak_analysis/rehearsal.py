@@ -52,6 +52,8 @@ def rehearse(
 
 @dataclass(frozen=True)
 class _Watched:
+    """A solver whose every proposal is also recorded in the counterparty's view."""
+
     solver: LocalSolver
     view: View
 

@@ -9,64 +9,99 @@ TOLERANCES = (1e-2, 1e-3, 1e-5)
 
 @dataclass(frozen=True)
 class Accuracy:
+    """How close one set of estimates came to the true amounts.
+
+    Attributes:
+        error: The root of the mean squared error, in money.
+        within: How many estimates are within each of the exposure's tolerances.
+    """
+
     error: float
-    """The root of the mean squared error, in money."""
     within: tuple[int, ...]
-    """How many estimates are within each of the exposure's tolerances."""
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """How well one kind of amount is known."""
+    """How well the counterparty knows one kind of amount, such as revenues.
+
+    Attributes:
+        count: How many such amounts the party has.
+        tolerances: In money: 1%, 0.1% and 0.001% of a typical revenue or link cost.
+        guessed: The counterparty's accuracy without negotiating.
+        inferred: Its accuracy after the negotiations.
+        whole_copy: Its accuracy if it is handed the whole noisy copy. None without protection, and for
+            `link_costs`.
+    """
 
     count: int
     tolerances: tuple[float, ...]
-    """In money: 1%, 0.1% and 0.001% of a typical revenue or link cost."""
     guessed: Accuracy
-    """Without negotiating."""
     inferred: Accuracy
     whole_copy: Accuracy | None = None
-    """By the same inference, if it is handed the whole noisy copy."""
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The score of one attempt to name what is cached.
+
+    Attributes:
+        right: How many of the things named are cached.
+        wrong: How many are not.
+    """
+
     right: int
     wrong: int
 
 
 @dataclass(frozen=True)
 class Discovery:
-    """How many of the things that are cached were named as cached."""
+    """How many of the things that are cached the counterparty named as cached.
+
+    Attributes:
+        count: How many are really cached.
+        guessed: Its score without negotiating, by naming the most popular.
+        inferred: Its score after the negotiations, naming those that are more likely cached than not.
+        confident: Its score when it names only those that are shown to be cheaper than another candidate, or
+            are cached nine times in ten.
+    """
 
     count: int
     guessed: Finding
     inferred: Finding
-    """Those that are more likely cached than not."""
     confident: Finding
-    """Those that are shown to be cheaper than another candidate, or are nine times in ten."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Leakage:
-    """What one inference recovered. A cleverer or an active counterparty may recover more."""
+    """What one inference recovered. A cleverer or an active counterparty may recover more.
+
+    Attributes:
+        role: Whose secrets these are: `cp` or `cdn`.
+        negotiations: How many negotiations were pooled.
+        proposals: How many of the party's proposals were read.
+        candidates: How many candidates the market has, over all users.
+        pinned: Candidates whose margins, noisy if the party is protected, follow from equations.
+        scale_source: What turned those margins into money, such as "the proposed rebate".
+        amounts: By name: `revenues` and `revenue_differences`, or `link_costs` and `link_savings`.
+        cached: For a CDN, what was found of the cached `items`, and of the `pairs` of a user and an item.
+        gain: The party's true gain in money, in the first negotiation that ended in a deal. None without
+            one, and for a CDN that negotiated its caching.
+        inferred_gain: The counterparty's estimate of that gain.
+        notes: What limits this report.
+    """
 
     role: str
     negotiations: int
     proposals: int
     candidates: int
     pinned: int
-    """Candidates whose margins, noisy if the party is protected, follow from equations."""
     scale_source: str | None
-    """What turned those margins into money."""
     amounts: dict[str, Exposure]
-    """`revenues` and `revenue_differences`, or `link_costs` and `link_savings`."""
     cached: dict[str, Discovery]
-    """For a CDN, `items`, and `pairs` of a user and an item."""
     gain: float | None
-    """The party's true gain in money, in the first negotiation that ended in a deal."""
     inferred_gain: float | None
     notes: tuple[str, ...]
 
     def as_json(self) -> dict[str, Any]:
+        """The fields as `qpq leakage --json` prints them."""
         return asdict(self)

@@ -18,6 +18,8 @@ _COINCIDENCE = 4e-6
 
 
 class Scale(NamedTuple):
+    """The money that one unit of the bounds stands for, and what gave it away."""
+
     unit: float
     source: str
 

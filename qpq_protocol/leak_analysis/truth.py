@@ -17,6 +17,8 @@ _WELL_READ = 0.9
 
 
 class Truth(ABC):
+    """A party's real secrets, against which the counterparty's estimates are scored."""
+
     market: PublicMarket
     values: Floats
     """For each candidate, its revenue, or its cost per GB."""
@@ -65,6 +67,8 @@ class Truth(ABC):
 
 
 class Revenues(Truth):
+    """A provider's real secrets: its revenue for each candidate."""
+
     def __init__(self, provider: ContentProvider, market: PublicMarket) -> None:
         self.market, self.values = market, np.concatenate([block.revenue for block in provider.blocks])
         self.levels = market.user_means(self.values)
@@ -113,6 +117,8 @@ class Revenues(Truth):
 
 
 class Costs(Truth):
+    """A CDN's real secrets: its links' costs, and what its caches hold."""
+
     def __init__(self, cdn: Cdn, market: PublicMarket) -> None:
         self._network = network = cdn.network(market.catalogue)
         zones = market.block.zones[market.owners]

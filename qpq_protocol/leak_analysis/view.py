@@ -96,6 +96,8 @@ class ObservedStep:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Deal:
+    """What the counterparty learns from a signed deal: the policy, the discount, and any disclosed gain."""
+
     round: int
     policy: Sparse
     discount: float

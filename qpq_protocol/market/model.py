@@ -16,6 +16,8 @@ UNIT = 1 << 24
 
 
 class Role(StrEnum):
+    """The part that a node plays in a negotiation: content provider, CDN or third-party mediator."""
+
     CP = "cp"
     CDN = "cdn"
     MEDIATOR = "mediator"

@@ -61,8 +61,9 @@ class Placement:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """Each zone has a route: the caches that it tries in turn, cheapest first, and then the origin.
+    """What it costs a CDN to deliver each item to each zone. `Cdn.network` makes one; use `costs` and `hits`.
 
+    Each zone has a route: the caches that it tries in turn, cheapest first, and then the origin.
     Route `r` owns the positions `offsets[r]` up to `offsets[r + 1]` of `link_caches` and `link_costs`.
     The zones that fall under `*` share one route. A cache dearer than the origin is on none.
     """
@@ -89,11 +90,27 @@ class Network:
         return self.link_caches[span], self.link_costs[span], float(self.origin_costs[route])
 
     def costs(self, zones: ArrayLike, items: ArrayLike) -> Floats:
-        """The cost per GB of sending each item to the matching zone."""
+        """The cost per GB of sending each item to the matching zone.
+
+        Args:
+            zones: Indices into the catalogue's zones.
+            items: Indices into the catalogue's items. The two arrays are broadcast together.
+
+        Raises:
+            IndexError: A zone or an item is outside the catalogue.
+        """
         return self._expected(zones, items, self.link_costs, self.origin_costs)
 
     def hits(self, zones: ArrayLike, items: ArrayLike) -> Floats:
-        """The share of each item that a cache serves to the matching zone."""
+        """The share of each item that a cache serves to the matching zone.
+
+        Args:
+            zones: Indices into the catalogue's zones.
+            items: Indices into the catalogue's items. The two arrays are broadcast together.
+
+        Raises:
+            IndexError: A zone or an item is outside the catalogue.
+        """
         return self._expected(zones, items, np.ones(len(self.link_costs)), np.zeros(len(self.origin_costs)))
 
     def margins(self, block: Block, sizes: Floats, price: float, discount: float) -> Margins:

@@ -38,17 +38,22 @@ _ENTROPY = random.SystemRandom()
 class Policy:
     """For each user, the probability with which each item is recommended. Any thread may use it.
 
-    User `u` owns the positions `offsets[u]` up to `offsets[u + 1]` of `item_index` and `probabilities`.
+    Get one from `Outcome.policy`, `Policy.load` or `Policy.baseline`. `len`, `in` and iteration work on the
+    users' ids, and `policy[user]` gives that user's probabilities.
+
+    Attributes:
+        users: The users' ids.
+        items: The items' ids in ascending order: the catalogue, or after `load` those that the file names.
+        offsets: User `u` owns the positions `offsets[u]` up to `offsets[u + 1]` of the next two arrays.
+        item_index: Indices into `items`, ascending within each user.
+        probabilities: All are above zero, and a user's add up to its slots.
     """
 
     users: Sequence[str]
     items: tuple[str, ...]
-    """In ascending order: the catalogue, or after `load` only the items that the file names."""
     offsets: NDArray[np.int64]
     item_index: Indices
-    """Ascending within each user."""
     probabilities: Floats
-    """None is zero, and a user's add up to its slots."""
 
     @staticmethod
     def from_blocks(provider: ContentProvider, allocations: Iterable[Allocation]) -> "Policy":
@@ -63,12 +68,21 @@ class Policy:
 
     @staticmethod
     def baseline(provider: ContentProvider) -> "Policy":
-        """What the provider recommends without a deal."""
+        """What `provider` recommends without a deal. Serve it whenever no agreement holds."""
         return Policy.from_blocks(provider, (block.public.baseline_policy() for block in provider.blocks))
 
     @staticmethod
     def load(path: StrPath, *, limits: Limits | None = None) -> "Policy":
-        """Read a policy file, or the `policy.csv` of an output folder."""
+        """Read a policy file.
+
+        Args:
+            path: The file, or an output folder that holds `policy.csv`.
+            limits: The largest table to accept. By default, `Limits()`.
+
+        Raises:
+            InputError: The file is missing, malformed or past a limit, or a user's probabilities do not add
+                up to a whole number.
+        """
         path = Path(path)
         rows = read_table(path / POLICY_CSV if path.is_dir() else path, POLICY, limits)
         names, (items, ranks) = tuple(rows.names("user")), ranked(rows.names("item"))
@@ -91,35 +105,55 @@ class Policy:
         return Policy(names, items, offsets, item_index[order], probabilities[order])
 
     def save(self, path: StrPath) -> None:
+        """Write the policy as a table that `load` reads back exactly.
+
+        Args:
+            path: A new file: Parquet or TSV if its name says so, and otherwise CSV.
+
+        Raises:
+            InputError: The file already exists.
+        """
         write_table(path, _HEADER, map(self._batch, range(0, len(self), _USERS_A_BATCH)))
 
     def __repr__(self) -> str:
         return f"<Policy for {len(self):,} users>"
 
     def __len__(self) -> int:
+        """The number of users."""
         return len(self.users)
 
     def __iter__(self) -> Iterator[str]:
+        """The users' ids."""
         return iter(self.users)
 
     def __contains__(self, user: object) -> bool:
+        """Whether the policy has a list for `user`."""
         return unicodedata.normalize("NFC", str(user)) in self._rows
 
     def __getitem__(self, user: str) -> dict[str, float]:
-        """A user's probabilities by item. An unknown user is a `KeyError`."""
+        """The probabilities of `user`, by item.
+
+        Raises:
+            KeyError: The policy has no such user.
+        """
         indices, probabilities = self._list(self._row(user))
         return {self.items[index]: p for index, p in zip(indices, probabilities, strict=True)}
 
     def sample(self, user: str, seed: Seed = None) -> list[str]:
         """Draw exactly the user's number of distinct items, each with its probability, in id order.
 
-        The same whole number as `seed` always gives a user the same list, and different users
-        independent ones. A random generator gives a fresh list on each call, and so does None.
+        Args:
+            user: The user's id.
+            seed: The same whole number always gives a user the same list, and different users independent
+                ones. A random generator gives a fresh list on each call, and so does None.
+
+        Raises:
+            KeyError: The policy has no such user.
         """
         return self._draw(self._row(user), seed)
 
     def sample_all(self, seed: Seed = None) -> Iterator[tuple[str, list[str]]]:
-        """Each user with the list that `sample` would draw."""
+        """Each user, with the list that `sample` would draw from `seed`."""
         return ((user, self._draw(row, seed)) for row, user in enumerate(self.users))
 
     @cached_property

@@ -13,24 +13,37 @@ _LONGEST_WINDOW = timedelta(days=3660)
 
 @dataclass(frozen=True)
 class Terms:
-    """The public terms that one side accepts."""
+    """The public terms that one side accepts.
+
+    The two sides must state the same `price`, `cp_power`, `caching` and `fixed_penalty`, and discounts that
+    overlap. Of `tolerance`, `max_rounds` and `valid_for`, the smaller holds.
+
+    Attributes:
+        price: What the provider pays per GB.
+        discount: The share of the price waived on items outside the baseline, or a range `(low, high)` to
+            negotiate within.
+        cp_power: The provider's bargaining power, between 0 and 1. The CDN has the rest.
+        caching: Whether the CDN may also change what its caches hold.
+        tolerance: The certified gap at which to agree.
+        max_rounds: After this many rounds, the best proposal so far is signed, if both gain from one.
+        fixed_penalty: The paper's constant penalty, to use in place of the adaptive one.
+        valid_from: When the agreement starts to hold, with a time zone. Unstated, it is now, or the other
+            side's time if that is within `valid_for`.
+        valid_for: How long the agreement holds, from a second to ten years.
+
+    Raises:
+        InputError: A value has the wrong type or is out of range. Every such value is named.
+    """
 
     price: float
-    """What the provider pays per GB."""
     discount: float | tuple[float, float]
-    """The share of the price waived on items outside the baseline, or a range to negotiate within."""
     _: KW_ONLY
     cp_power: float = 0.5
-    """The provider's bargaining power. The CDN has the rest."""
     caching: bool = False
-    """Whether the CDN may also change what its caches hold."""
     tolerance: float = 1e-4
-    """The certified gap at which to agree."""
     max_rounds: int = 500
     fixed_penalty: float | None = None
-    """Use the paper's constant penalty in place of the adaptive one."""
     valid_from: datetime | None = None
-    """When the agreement starts to hold. Unstated, it is now, or the other side's time within `valid_for`."""
     valid_for: timedelta = timedelta(hours=24)
 
     def __post_init__(self) -> None:

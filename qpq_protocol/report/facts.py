@@ -31,6 +31,8 @@ class Private:
 
 @dataclass(frozen=True, kw_only=True)
 class Facts:
+    """All that a report shows of one output folder."""
+
     outcome: Outcome | None = None
     """What both parties know. None if not even the agreement's own signatures hold."""
     price: float = 0.0

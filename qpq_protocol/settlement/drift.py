@@ -9,6 +9,8 @@ from qpq_protocol._util.arrays import Floats
 
 
 class Drift(NamedTuple):
+    """How far the mix of delivered requests is from the forecast. `drift` gives the formulas."""
+
     strayed: float | None = None
     by_chance: float | None = None
     adoption: float | None = None

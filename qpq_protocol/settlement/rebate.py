@@ -28,12 +28,37 @@ from qpq_protocol.tables.writer import Coded, write_table
 
 @dataclass(frozen=True, kw_only=True)
 class Settlement:
-    """What the CDN owes the provider for one agreement's window. Both sides get the same from the same table."""
+    """What the CDN owes the provider for one agreement's window. Both sides get the same from the same table.
+
+    Attributes:
+        rebate: price * discount * discounted_gigabytes. Zero after no deal.
+        expected_rebate: The rebate if the traffic had been the forecast.
+        method: `counted` if the table says which requests were discounted, and otherwise `pro_rata`.
+        agreed: Whether the two sides signed a deal.
+        negotiation_id: The id in the signed statement.
+        cp: The name in the provider's certificate.
+        cdn: The name in the CDN's certificate.
+        price: The signed price per GB.
+        discount: The signed share of the price that is waived. Zero after no deal.
+        valid_from: The start of the agreement's window.
+        valid_until: Its end. A row at that very time is outside.
+        forecast_digest: The SHA-256 of `forecast.csv`. If it differs between the sides, one of them has the
+            wrong folder.
+        requests: The requests delivered within the window.
+        expected_requests: The requests that the forecast expects under the policy.
+        discounted_gigabytes: The delivered GB that earn the discount.
+        unagreed_requests: Requests for an item that the policy never recommends in that zone.
+        rows_outside_window: How many rows were left out for their time. None if the table has no times.
+        strayed: The share of the requests that would have to move for their mix to be the agreed one. None
+            without requests.
+        strayed_by_chance: What `strayed` would be on average if the policy were served exactly.
+        adoption: Near 0 for traffic like the baseline's, and near 1 for traffic like the agreed policy's.
+            None without requests, or if the two expect the same mix.
+        notes: Doubts about the traffic table, for the operator.
+    """
 
     rebate: float
-    """price * discount * discounted_gigabytes. Zero after no deal."""
     expected_rebate: float
-    """The rebate if the traffic had been the forecast."""
     method: Literal["counted", "pro_rata"]
     agreed: bool
     negotiation_id: str
@@ -44,23 +69,18 @@ class Settlement:
     valid_from: datetime | None
     valid_until: datetime | None
     forecast_digest: str
-    """The SHA-256 of `forecast.csv`. If it differs between the sides, one of them has the wrong folder."""
     requests: float
     expected_requests: float
     discounted_gigabytes: float
     unagreed_requests: float
-    """Requests for an item that the policy never recommends in that zone."""
     rows_outside_window: int | None
-    """None if the table has no times."""
     strayed: float | None
-    """The share of the requests that would have to move for their mix to be the agreed one."""
     strayed_by_chance: float | None
-    """What `strayed` would be on average if the policy were served exactly."""
     adoption: float | None
-    """Near 0 for traffic like the baseline's, and near 1 for traffic like the agreed policy's."""
     notes: tuple[str, ...]
 
     def as_json(self) -> dict[str, Any]:
+        """The fields as `qpq settle --json` prints them."""
         return {k: v.isoformat() if isinstance(v, datetime) else v for k, v in asdict(self).items()}
 
 
@@ -75,10 +95,17 @@ def settle(
     """Verify a negotiation's output folder, and work out the rebate for the traffic.
 
     Args:
+        folder: The output folder of either side, or of a third-party mediator.
         traffic: A path or a data frame with the requests that followed a recommendation: the columns `item`
             and `requests`, and any of `zone`, `discounted`, `gigabytes` and `time`.
         trust: Both parties' certificates.
         out: A new table for the rebate by zone and item.
+        limits: The largest traffic table to accept. By default, `Limits()`.
+
+    Raises:
+        InputError: The folder lacks its log or its forecast, the traffic is malformed or lies wholly outside
+            the agreement's window, or `out` already exists.
+        VerificationError: The folder's files are not what was signed and sealed.
     """
     if out is not None:
         refuse_existing(Path(out))

@@ -10,7 +10,7 @@ from qpq_protocol.experiments.reproduction import caching, convergence, gains
 from qpq_protocol.experiments.reproduction.study import Comparison, Study
 from qpq_protocol.experiments.scenarios import Completion
 
-__all__ = ["Finding", "reproduce"]
+__all__ = ["Comparison", "reproduce"]
 
 _PARTS = {
     "discount": gains.by_discount,

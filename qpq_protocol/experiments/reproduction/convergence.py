@@ -25,6 +25,8 @@ _PAPERS_GAINS = {2: "17.67%, 11.65%", 15: "16.79%, 11.63%", 30: "16.81%, 11.63%"
 
 
 class _Point(NamedTuple):
+    """How close the two sides' proposals are to the fair policy after one round."""
+
     round: int
     primal_residual: float
     objective_error: float

@@ -10,6 +10,8 @@ TERMS = Terms(price=0.11, discount=0.3)
 
 
 class Comparison(NamedTuple):
+    """One figure as the paper states it, beside the same figure as found here."""
+
     observation: int
     """The number of the paper's observation."""
     measure: str

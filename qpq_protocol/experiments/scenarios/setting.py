@@ -29,6 +29,8 @@ _CELLS_A_RUN = 1 << 19
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
+    """The checked parameters of a made-up market, and the random draws that follow from them."""
+
     users: int
     items: int
     candidates: int

@@ -37,6 +37,9 @@ class Protection:
         key: The file that keeps the noise the same from run to run, made if it is missing, or 32 secret
             bytes. By default, `noise.key` in the folder of a `Peer`'s identity, and where there is no such
             folder, in `~/.local/state/qpq`.
+
+    Raises:
+        InputError: `delta`, `epsilon` or their ratio is out of range, or `key` is neither a path nor 32 bytes.
     """
 
     delta: float
