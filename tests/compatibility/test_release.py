@@ -1,0 +1,108 @@
+"""Today's code negotiates with the release itself, and opens what the release wrote."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from qpq_protocol import Policy, settle, verify
+from qpq_protocol.audit.result import load_result
+from qpq_protocol.cli.main import main
+from tests.deals import both, csv_rows, trusting
+from tests.peers import ANY_PORT, OTHER, TERMS, Stage, together
+
+pytestmark = pytest.mark.xdist_group("release")
+
+GAINS = {"cp": 0.4070226 / 2.6802608, "cdn": 0.1614926 / 1.59823076}  # Those of the case `ties`.
+KEEP = ("--keep-transcript", "--disclose", "commitment")
+
+
+@pytest.fixture(scope="module")
+def deal(release, tmp_path_factory):
+    """The stage on which the release, as `role`, has negotiated with today's code. Each is played once."""
+    stages = {}
+
+    def played(role, listener="cdn"):
+        if (role, listener) not in stages:
+            stage = Stage(tmp_path_factory.mktemp("release"))
+            stage.sides = release.negotiate(stage, role, listener=listener, **{role: KEEP})
+            stages[role, listener] = stage
+        return stages[role, listener]
+
+    return played
+
+
+def test_the_release_runs_its_own_code(release):
+    code = "import qpq_protocol; print(qpq_protocol.__file__)"
+    assert Path(subprocess.check_output([*release.python, "-c", code], text=True)).is_relative_to(
+        release.folder
+    )
+
+
+@pytest.mark.parametrize("listener", ["cdn", "cp"])  # The listener also issues the rulings.
+@pytest.mark.parametrize("role", ["cp", "cdn"])
+def test_the_release_and_todays_code_sign_the_fair_deal(deal, role, listener):
+    stage = deal(role, listener)
+    for side, process in stage.sides.items():
+        assert process.status == 0, process.stderr
+        assert process.json["reason"] == "converged"
+        assert process.json["gains"][side] == pytest.approx(GAINS[side], rel=0.01)
+    released, todays = stage.verify(role), stage.verify(OTHER[role])
+    assert (released.outcome, released.policy_digest) == (todays.outcome, todays.policy_digest)
+
+
+def test_the_release_mediates_between_two_of_todays_peers(release, stage):
+    peers = stage.peers(mediator="third-party", trust_mediator=stage.cert("mediator"))
+    flags = "--identity", stage.cert("mediator").parent, *trusting(stage), "--out", stage.out("mediator")
+    with release.start("mediate", "--listen", ANY_PORT, *flags) as mediator:
+        address = mediator.address()
+        cp, cdn = together(*(lambda peer=peer: peer.negotiate(address) for peer in peers))
+        assert mediator.finish().status == 0, mediator.stderr
+    assert {"cp": cp.gains.cp, "cdn": cdn.gains.cdn} == pytest.approx(GAINS, rel=0.01)
+    assert stage.verify("mediator").outcome == stage.verify("cp").outcome
+
+
+@pytest.mark.parametrize(("role", "table"), [("cp", "policy.csv"), ("cdn", "demand.csv")])
+def test_its_folder_verifies_and_its_committed_gain_opens(deal, role, table):
+    stage = deal(role)
+    verified = verify(stage.out(role), both(stage), gain_opening=stage.out(role) / "gain-opening.json")
+    assert set(verified.checked) >= {"audit.jsonl", "blocks.bin", "agreement.json", "forecast.csv", table}
+    assert verified.opened_gain.gain == stage.sides[role].json["money"][role]
+    assert verify(stage.out(role) / "agreement.json", both(stage)).outcome == verified.outcome
+
+
+@pytest.mark.parametrize("role", ["cp", "cdn"])
+def test_its_folder_gives_a_report(deal, role, tmp_path):
+    stage, page = deal(role), tmp_path / "page.html"
+    assert main(["report", *map(str, (stage.out(role), *trusting(stage), "--out", page))]) == 0
+    assert f"{stage.sides[role].json['gains'][role]:.1%}" in page.read_text()
+
+
+@pytest.mark.parametrize("role", ["cp", "cdn"])
+def test_its_folder_settles_as_its_partners_does(deal, role):
+    stage = deal(role)
+    traffic = stage.out("cdn") / "demand.csv"
+    released, todays = (settle(stage.out(side), traffic, trust=both(stage)) for side in (role, OTHER[role]))
+    forecast = csv_rows(stage.out(role) / "forecast.csv")
+    gigabytes = sum(float(row["size"]) * float(row["discounted_requests"]) for row in forecast)
+    assert gigabytes > 0
+    assert released.rebate == pytest.approx(TERMS.price * TERMS.discount * gigabytes)
+    assert (released.rebate, released.forecast_digest) == (todays.rebate, todays.forecast_digest)
+
+
+def test_its_policy_is_served(deal):
+    folder = deal("cp").out("cp")
+    policy, rows = Policy.load(folder), csv_rows(folder / "policy.csv")
+    assert {(user, item): p for user in policy for item, p in policy[user].items()} == {
+        (row["user"], row["item"]): float(row["probability"]) for row in rows
+    }
+    assert {len(set(items)) for _, items in policy.sample_all(seed=0)} == {5}
+
+
+def test_its_warm_start_saves_rounds(deal, stage):
+    folder = deal("cp").out("cp")
+    (cold, _), (warm, _) = (
+        Stage(stage.folder / "cold").negotiate(),
+        stage.negotiate(cp={"warm_start": folder}),
+    )
+    assert warm.converged and warm.rounds < min(cold.rounds, load_result(folder).rounds)
