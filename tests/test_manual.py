@@ -1,5 +1,6 @@
 """The manual's `sh` and `python` blocks run, page by page, and its links and tables are current."""
 
+import inspect
 import os
 import re
 import shutil
@@ -13,8 +14,10 @@ from pathlib import Path
 import pytest
 
 import qpq_protocol
+from qpq_protocol import solvers
 from qpq_protocol.cli.main import COMMANDS
 from qpq_protocol.experiments.scenarios import synthetic
+from tests.compatibility.surface import fields_of
 from tests.peers import Stage, free_address
 
 ROOT = Path(__file__).parent.parent
@@ -64,11 +67,55 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
 
 
-def test_every_limit_command_and_export_is_documented():
-    operations, commands, api = (
-        (ROOT / f"docs/{page}.md").read_text() for page in ("operations", "commands", "embedding")
-    )
+def read(page):
+    return (ROOT / f"docs/{page}.md").read_text()
+
+
+def spans(text):
+    """What stands in backticks, outside the code blocks."""
+    return re.findall(r"`([^`]+)`", re.sub(r"(?ms)^```.*?^```", "", text))
+
+
+def listed(page, heading):
+    """The names in the first column of the table whose header starts with `heading`."""
+    (table,) = re.findall(rf"(?m)^\| {re.escape(heading)}.*\n((?:\|.*\n)+)", read(page))
+    return {span for row in table.splitlines() for span in spans(row.split("|")[1])}
+
+
+def test_the_table_of_limits_has_every_limit_with_its_default():
+    assert listed("operations", "`Limits` field |") == {limit.name for limit in fields(qpq_protocol.Limits)}
     for limit in fields(qpq_protocol.Limits):
-        assert f"| `{limit.name}` | {limit.default:,.0f} |" in operations
-    assert not [command for command in COMMANDS if f"`{command}" not in commands]
-    assert not [export for export in qpq_protocol.__all__ if export not in api]
+        assert f"| `{limit.name}` | {limit.default:,.0f} |" in read("operations")
+
+
+def test_the_table_of_commands_has_every_command_and_no_other():
+    assert {command.split()[0] for command in listed("commands", "Command |")} == set(COMMANDS)
+
+
+@pytest.mark.parametrize(
+    ("module", "pages"),
+    [(qpq_protocol, ["embedding"]), (solvers, ["embedding", "solvers"])],
+    ids=["top", "solvers"],
+)
+def test_every_export_is_named_in_the_manual(module, pages):
+    """A name must stand alone in backticks, or be called there: `TermsError` does not document `Terms`."""
+    text = "".join(map(read, pages))
+    named = {match[1] for span in spans(text) if (match := re.fullmatch(r"(\w+)(\(.*\))?", span))}
+    assert set(module.__all__) - named == set()
+
+
+def test_the_manual_has_every_argument_of_a_peer_and_every_field_of_terms_and_outcomes():
+    assert listed("embedding", "Argument |") | {"terms"} == set(
+        inspect.signature(qpq_protocol.Peer).parameters
+    )
+    assert listed("embedding", "Field | Default |") - {"(low, high)"} == set(fields_of(qpq_protocol.Terms))
+    assert listed("embedding", "Field | Meaning |") - {"agreed"} == set(fields_of(qpq_protocol.Outcome))
+
+
+def test_every_member_that_the_manual_gives_a_solver_is_pinned():
+    pinned = (ROOT / "tests/compatibility/api.txt").read_text().splitlines()
+    rows = re.findall(r"(?m)^\| `(problem|consensus)\.(.*)", read("solvers"))
+    assert {root for root, _ in rows} == {"problem", "consensus"}
+    for root, row in rows:
+        for span in spans("`" + row.split("|")[0]):
+            assert f"a solver has {root}.{span.partition('(')[0]}" in pinned
