@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 IMAGE := proto/v1.binpb
 GENERATE = PATH="$(BIN):$$PATH" protoc -Iproto proto/qpq_protocol/v1/*.proto --python_out=$(1) --mypy_out=quiet:$(1)
-PYTEST := pytest -n auto --dist loadgroup -q
+PYTEST := pytest -n auto --dist loadgroup -q -rfEs
 # The least share of the package's lines, in percent, that the tests must run. Raise it as they cover more.
 COVERAGE_FLOOR := 0
 
@@ -12,7 +12,7 @@ COVERAGE_FLOOR := 0
 INSTALL := pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint hooks wheel oldest proto proto-image
+.PHONY: demo check test lint lint-proto hooks wheel oldest proto proto-image
 
 demo: $(VENV)/installed
 	$(BIN)/qpq demo
@@ -24,11 +24,13 @@ test: lint
 	$(BIN)/$(PYTEST) --cov --cov-fail-under=$(COVERAGE_FLOOR)
 	$(MAKE) wheel
 
-lint: $(VENV)/installed-dev
+lint: lint-proto
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+lint-proto: $(VENV)/installed-dev
 	$(BIN)/buf lint proto
 	$(BIN)/buf breaking proto --against $(IMAGE)
 	rm -rf build/generated && mkdir -p build/generated
