@@ -1,4 +1,4 @@
-"""A TCP relay on loopback that can cut its connections, delay them, and count their bytes."""
+"""A TCP relay on loopback that can cut its connections, delay or silence them, and count their bytes."""
 
 import queue
 import socket
@@ -14,6 +14,8 @@ class Relay:
         self._delay, self._sockets = delay, []
         self._server = socket.create_server(("127.0.0.1", 0))
         self.connections = 0
+        self.silent = False
+        """While set, every byte is lost and no connection is closed."""
         self.bytes = {"up": 0, "down": 0}
 
     def to(self, address):
@@ -72,6 +74,9 @@ class Relay:
         with suppress(OSError):
             while data := source.recv(1 << 18):
                 self.bytes[direction] += len(data)
-                line.put((time.monotonic() + self._delay, data))
+                if not self.silent:
+                    line.put((time.monotonic() + self._delay, data))
+        while self.silent and self._sockets:
+            time.sleep(0.05)
         line.put(None)
         writer.join()

@@ -11,6 +11,7 @@ from qpq_protocol.node.link import Link
 from qpq_protocol.node.run import Node, OnProgress
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError, Chain
+from qpq_protocol.pki.trust import TrustMatch
 from qpq_protocol.protocol.frames import opening_sync
 from qpq_protocol.protocol.opening import ROLES
 from qpq_protocol.transport.endpoint import Endpoint, Inbox
@@ -92,12 +93,11 @@ class Listener:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _admit(self, caller: Chain) -> None:
+    def _admit(self, caller: Chain) -> TrustMatch:
         problems = []
         for role in self._inboxes:
             try:
-                self._node.trust[role].check(caller)
-                return
+                return self._node.trust[role].check(caller)
             except CertificateError as error:
                 problems.append(str(error))
         raise CertificateError("; ".join(dict.fromkeys(problems)))

@@ -20,7 +20,6 @@ _E = TypeVar("_E", bound=x509.ExtensionType)
 
 RSA_PADDING = padding.PSS(padding.MGF1(hashes.SHA256()), salt_length=32)
 _CURVE_HASHES = {"secp256r1": hashes.SHA256(), "secp384r1": hashes.SHA384()}
-_HOST_KINDS = (x509.DNSName, x509.IPAddress, x509.UniformResourceIdentifier, x509.RFC822Name)
 _USABLE_KEYS = "use ECDSA P-256, P-384, or RSA of 2048 to 8192 bits"
 
 # The parser is lazy, so these come from reading any field of a bad certificate, not only from loading it.
@@ -46,9 +45,11 @@ class Chain:
 
     Attributes:
         alternative_names: The subject's alternative names, or None if it has no such extension.
+        stated_names: Those of them that are text, for messages.
         common_names: The subject's common names.
         hosts: The names under which TLS accepts this certificate from a server. They prove nothing.
         name: What to call the certificate in a message. Its holder chose it, so it proves nothing either.
+        top_issuer: Who issued the last of the certificates.
         sha256: The digest of the first certificate, which is what a pin compares.
         expires: When the first of the certificates expires.
     """
@@ -63,14 +64,16 @@ class Chain:
             self.key = _usable(self.leaf.public_key())
             self._windows = [(c.not_valid_before_utc, c.not_valid_after_utc) for c in self.certificates]
             common = [str(a.value) for a in self.leaf.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
+            self.top_issuer = self.certificates[-1].issuer
             alternative = extension(self.leaf, x509.SubjectAlternativeName)
         except UNREADABLE as error:
             raise CertificateError("the certificate is malformed") from error
         self.alternative_names = None if alternative is None else tuple(alternative)
         self.common_names = tuple(common)
-        hosts = [str(n.value) for kind in _HOST_KINDS for n in alternative or () if isinstance(n, kind)]
+        hosts = _spelled(alternative, x509.DNSName, x509.IPAddress)
         self.hosts = tuple(hosts or common)
-        self.name = (common or hosts or ["unnamed"])[0]
+        self.stated_names = (*hosts, *_spelled(alternative, x509.UniformResourceIdentifier, x509.RFC822Name))
+        self.name = (common or self.stated_names or ["unnamed"])[0]
         self.sha256 = hashlib.sha256(self.der[0]).digest()
         self.expires = min(end for _, end in self._windows)
 
@@ -116,7 +119,9 @@ class Chain:
                 f"the certificate {self} cannot sign: its key usage lacks digitalSignature"
             )
         if listening and not self.hosts:
-            raise CertificateError(f"the certificate {self} cannot listen: it has no name for TLS to check")
+            raise CertificateError(
+                f"the certificate {self} cannot listen: gRPC needs a DNS name, an IP address or a common name in it"
+            )
 
     def verify(self, signature: bytes, data: bytes) -> None:
         try:
@@ -151,6 +156,10 @@ def as_ascii(pem: bytes) -> bytes:
     """Undo what mail programs and Windows editors do to PEM text."""
     lines = (line.strip() for line in decode_text(pem, "ignore").splitlines())
     return "\n".join(lines).encode("ascii", "ignore") + b"\n"
+
+
+def _spelled(names: Iterable[x509.GeneralName] | None, *kinds: type[x509.GeneralName]) -> list[str]:
+    return [str(name.value) for kind in kinds for name in names or () if isinstance(name, kind)]
 
 
 def _usable(key: object) -> ec.EllipticCurvePublicKey | rsa.RSAPublicKey:

@@ -40,8 +40,7 @@ def _path(chain: Chain, authorities: Sequence[x509.Certificate], moment: datetim
     problem = next((problem for problem in problems if _NOT_FOR_TLS not in problem), None)
     if problem is None:
         raise CertificateError(f"the certificate {chain} is not meant for TLS: {_NOT_FOR_TLS}")
-    top = chain.certificates[-1]
-    reaches_a_ca = any(authority.subject == top.issuer for authority in authorities)
+    reaches_a_ca = any(authority.subject == chain.top_issuer for authority in authorities)
     hint = "" if reaches_a_ca else ": it is from another CA, or lacks an intermediate"
     raise CertificateError(
         f"the certificate {chain} does not lead to a trusted CA{hint} ({quoted(problem, 300)})"

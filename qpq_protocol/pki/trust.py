@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TypeAlias
@@ -149,11 +148,13 @@ class Trust:
             raise CertificateError(self._why_unexpected(chain))
         chain.check_dates(moment)
         if names:
-            # A pin stands by itself. Its names count only if a CA vouches for them too.
-            with suppress(*([CertificateError] if pin else [])):
+            try:
                 check_issuers(chain, self._authorities, moment)
-                return TrustMatch(pin, names)
-        return TrustMatch(pin)
+            except CertificateError as error:
+                if not pin:
+                    raise CertificateError(f"{error}{self._issued_by_a_pin(chain)}") from None
+                names = ()  # A pin stands by itself, but its names count only if a CA vouches for them.
+        return TrustMatch(pin, names)
 
     def _names_on(self, chain: Chain) -> tuple[str, ...]:
         if chain.alternative_names is None:
@@ -163,12 +164,14 @@ class Trust:
     def _why_unexpected(self, chain: Chain) -> str:
         wanted = [*map(str, self.pins), *(f"the name {quoted(name, 255)}" for name in self.names)]
         problem = f"the certificate {chain} is not trusted; expected {' or '.join(wanted)}"
-        if self.names and chain.hosts:
-            problem += f", and it is for another name: {quoted(', '.join(chain.hosts), 255)}"
-        with suppress(*UNREADABLE):
-            issuer = chain.certificates[-1].issuer
-            problem += _why_not_a_ca(pin for pin in self.pins if pin.leaf.subject == issuer)
-        return problem
+        if self.names and (borne := chain.stated_names or chain.common_names):
+            problem += f", and it is for another name: {quoted(', '.join(borne), 255)}"
+        if chain.alternative_names is not None and set(self.names) & set(map(normalised, chain.common_names)):
+            problem += ". A common name does not count in a certificate that has alternative names"
+        return problem + self._issued_by_a_pin(chain)
+
+    def _issued_by_a_pin(self, chain: Chain) -> str:
+        return _why_not_a_ca(pin for pin in self.pins if pin.leaf.subject == chain.top_issuer)
 
     def _pinned(self, chain: Chain) -> bool:
         return any(pin.sha256 == chain.sha256 for pin in self.pins)

@@ -1,11 +1,14 @@
 """A listening port. It admits calls and hands them on; no computation runs in its handlers."""
 
 import logging
+import math
 import socket
 import threading
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import grpc
@@ -13,6 +16,7 @@ import grpc
 from qpq_protocol.errors import TransportError
 from qpq_protocol.pki.chain import CertificateError, Chain, read_pem
 from qpq_protocol.pki.identity import Identity
+from qpq_protocol.transport.health import HEALTH_SERVICE, Health, Method
 from qpq_protocol.transport.options import METHOD, SERVICE, server_options, split_address
 from qpq_protocol.transport.stream import Stream
 
@@ -20,7 +24,11 @@ _log = logging.getLogger(__name__)
 
 _FIRST_FRAME_SECONDS = 10.0
 _SPARE_CALLS = 8
-"""Calls beyond the negotiations' own: reconnections that overlap the broken call, and health checks."""
+"""Calls beyond the negotiations' own, such as those that are being turned away."""
+_HEALTH_CALLS, _HEALTH_CALLS_PER_CALLER = 32, 8
+"""Health calls have threads of their own, so that they can never keep a partner out."""
+_STRANGERS = object()
+"""Stands for every caller that TLS lets in and that is no partner. They share one allowance."""
 
 
 class Denied(Exception):
@@ -35,10 +43,41 @@ Router = Callable[[Stream, bytes], None]
 """Takes a new call and its first frame, and either passes the call on or raises `Denied` or `Busy`."""
 
 
+class _Allowance:
+    """Counts the calls that are open, against a limit for each caller and one for all."""
+
+    def __init__(self, per_caller: int, total: float = math.inf) -> None:
+        self._per_caller, self._total = per_caller, total
+        self._open: Counter[Hashable] = Counter()
+        self._lock = threading.Lock()
+
+    def take(self, caller: Hashable, context: grpc.ServicerContext) -> None:
+        """Count a call until it ends, or raise `Busy`."""
+        with self._lock:
+            if self._open[caller] >= self._per_caller or self._open.total() >= self._total:
+                raise Busy
+            self._open[caller] += 1
+        if not context.add_callback(lambda: self._release(caller)):
+            self._release(caller)
+
+    def _release(self, caller: Hashable) -> None:
+        with self._lock:
+            self._open -= Counter([caller])
+
+
 class Endpoint:
     """An open port that hands on the calls of trusted callers.
 
-    `admit` raises `CertificateError` for a caller that TLS let in, but that is not a partner.
+    Args:
+        roots: The certificates by which TLS lets a caller in.
+        admit: Says who a caller is, or raises `CertificateError` for one that is not a partner. Calls are
+            counted by what it returns, since one partner may hold any number of certificates.
+        calls: The negotiations that may run at once.
+        calls_per_caller: The same for one caller. Each may have a second call, which replaces a broken one.
+        health: Serve `grpc.health.v1.Health` too.
+
+    Raises:
+        TransportError: The port cannot be opened.
     """
 
     def __init__(
@@ -46,7 +85,7 @@ class Endpoint:
         address: str,
         identity: Identity,
         roots: bytes,
-        admit: Callable[[Chain], object],
+        admit: Callable[[Chain], Hashable],
         route: Router,
         *,
         calls: int = 2,
@@ -54,21 +93,23 @@ class Endpoint:
         health: bool = False,
     ) -> None:
         host, port = split_address(address, listening=True)
-        self._admit, self._route = admit, route
-        self._calls: Counter[bytes] = Counter()
-        self._calls_per_caller = 2 * calls_per_caller
-        self._lock = threading.Lock()
+        self._identity, self._admit, self._route = identity, admit, route
+        self._exchanges = _Allowance(2 * calls_per_caller)
+        self._health_calls = _Allowance(_HEALTH_CALLS_PER_CALLER, _HEALTH_CALLS)
         self._renewal: grpc.ServerCertificateConfiguration | None = None
+        self.health = Health()
+        services = [_service(SERVICE, {METHOD: self._exchange})]
         threads = 2 * calls + _SPARE_CALLS
+        if health:
+            counted = {
+                name: partial(self._check_health, method) for name, method in self.health.methods.items()
+            }
+            services.append(_service(HEALTH_SERVICE, counted))
+            threads += _HEALTH_CALLS
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="qpq-call")
-        handler: Any = grpc.stream_stream_rpc_method_handler(self._exchange)
         self._server = grpc.server(
-            self._pool,
-            [grpc.method_handlers_generic_handler(SERVICE, {METHOD: handler})],
-            options=server_options(),
-            maximum_concurrent_rpcs=threads,
+            self._pool, services, options=server_options(), maximum_concurrent_rpcs=threads
         )
-        self._health = _add_health(self._server) if health else None
         credentials = grpc.dynamic_ssl_server_credentials(
             _configuration(identity, roots), self._fetch_renewal, require_client_authentication=True
         )
@@ -82,11 +123,10 @@ class Endpoint:
 
     def renew(self, identity: Identity, roots: bytes) -> None:
         """Use these for later handshakes. Open connections go on as they are."""
-        self._renewal = _configuration(identity, roots)
+        self._identity, self._renewal = identity, _configuration(identity, roots)
 
     def announce_shutdown(self) -> None:
-        if self._health:
-            self._health.enter_graceful_shutdown()
+        self.health.report(serving=False)
 
     def close(self) -> None:
         self._server.stop(grace=0.5).wait(5)
@@ -96,34 +136,23 @@ class Endpoint:
         renewal, self._renewal = self._renewal, None
         return renewal
 
-    def _exchange(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
-        # gRPC would send an exception's text to the caller, so every one becomes a bare status code.
-        try:
-            yield from self._accept(requests, context).frames_to_send()
-        except (CertificateError, Denied) as error:
-            _log.warning("refused a call: %s", error)
-            context.set_code(grpc.StatusCode.PERMISSION_DENIED)
-        except Busy:
-            context.set_code(grpc.StatusCode.RESOURCE_EXHAUSTED)
-        except Exception as error:
-            _log.error("a call failed with %s", type(error).__name__)
-            context.set_code(grpc.StatusCode.INTERNAL)
+    def _check_health(
+        self, method: Method, requests: Iterator[bytes], context: grpc.ServicerContext
+    ) -> Iterator[bytes]:
+        caller: Hashable = _STRANGERS
+        with suppress(CertificateError):
+            client = _caller(context)
+            caller = client.sha256 if client.sha256 == self._identity.chain.sha256 else self._admit(client)
+        self._health_calls.take(caller, context)
+        return method(requests, context)
 
-    def _accept(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Stream:
+    def _exchange(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         client = _caller(context)
-        self._admit(client)
+        self._exchanges.take(self._admit(client), context)
         stream = Stream(client)
         stream.cancel = context.cancel
-        self._count(client, +1)
-
-        def release() -> None:
-            self._count(client, -1)
+        if not context.add_callback(stream.mark_over):
             stream.mark_over()
-
-        if not context.add_callback(release):
-            release()
-        if self._calls[client.sha256] > self._calls_per_caller:
-            raise Busy
         stream.start_reading(requests)
         try:
             if (first := stream.peek(_FIRST_FRAME_SECONDS)) is None:
@@ -133,11 +162,7 @@ class Endpoint:
             stream.cancel = lambda: None  # The caller is to get the status, not a cancellation.
             stream.close()
             raise
-        return stream
-
-    def _count(self, client: Chain, change: int) -> None:
-        with self._lock:
-            self._calls += Counter({client.sha256: change})
+        return stream.frames_to_send()
 
 
 class Inbox:
@@ -152,6 +177,11 @@ class Inbox:
         self._latest: tuple[Stream, bytes] | None = None
         self._closed = False
         self.caller: Chain | None = None
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether the latest call is still open."""
+        return bool(self._latest and not self._latest[0].ended)
 
     def deliver(self, stream: Stream, ticket: bytes) -> None:
         """A caller may replace its own broken call, but may not push aside another's that is still open."""
@@ -197,13 +227,28 @@ def _configuration(identity: Identity, roots: bytes) -> grpc.ServerCertificateCo
     return grpc.ssl_server_certificate_configuration([(identity.key_pem(), identity.certificate)], roots)
 
 
-def _add_health(server: grpc.Server) -> Any:
-    from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+def _service(name: str, methods: Mapping[str, Method]) -> grpc.GenericRpcHandler:
+    handlers: dict[str, Any] = {
+        method_name: grpc.stream_stream_rpc_method_handler(partial(_with_bare_codes, method))
+        for method_name, method in methods.items()
+    }
+    return grpc.method_handlers_generic_handler(name, handlers)
 
-    servicer = health.HealthServicer()
-    servicer.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
-    health_pb2_grpc.add_HealthServicer_to_server(servicer, server)
-    return servicer
+
+def _with_bare_codes(
+    method: Method, requests: Iterator[bytes], context: grpc.ServicerContext
+) -> Iterator[bytes]:
+    """gRPC would send an exception's text to the caller, so every one becomes a bare status code."""
+    try:
+        yield from method(requests, context)
+    except (CertificateError, Denied) as error:
+        _log.warning("refused a call: %s", error)
+        context.set_code(grpc.StatusCode.PERMISSION_DENIED)
+    except Busy:
+        context.set_code(grpc.StatusCode.RESOURCE_EXHAUSTED)
+    except Exception as error:
+        _log.error("a call failed with %s", type(error).__name__)
+        context.set_code(grpc.StatusCode.INTERNAL)
 
 
 def _why_not(host: str, port: int) -> str:

@@ -22,6 +22,7 @@ def shared_options() -> Options:
         ("grpc.max_receive_message_length", 2 * MAX_FRAME_BYTES),
         ("grpc.keepalive_time_ms", KEEPALIVE_MS),
         ("grpc.keepalive_timeout_ms", KEEPALIVE_MS),
+        ("grpc.http2.ping_timeout_ms", KEEPALIVE_MS),  # Newer releases of gRPC go by this one.
         ("grpc.http2.max_pings_without_data", 0),
         # The default window of 64 KiB would cost a large proposal several extra round trips.
         ("grpc.http2.lookahead_bytes", MAX_FRAME_BYTES),
@@ -37,15 +38,27 @@ def server_options() -> Options:
     ]
 
 
-def client_options(server_name: str, proxy: str | None) -> Options:
+def client_options(server_name: str, tunnel: Options | None = None) -> Options:
     return [
         *shared_options(),
-        ("grpc.ssl_target_name_override", server_name.replace("*", "any")),
+        ("grpc.ssl_target_name_override", tls_name(server_name)),
         ("grpc.use_local_subchannel_pool", 1),  # Or a new attempt would inherit the last one's back-off.
         ("grpc.enable_retries", 0),
         ("grpc.service_config_disable_resolution", 1),
-        ("grpc.http_proxy", proxy) if proxy else ("grpc.enable_http_proxy", 0),
+        ("grpc.enable_http_proxy", 0),
+        *(tunnel or []),
     ]
+
+
+def tunnel_options(address: str, header: str) -> Options:
+    """For a channel whose target is a proxy. `grpc.http_proxy` would go round it whenever `no_proxy` matches."""
+    headers: Options = [("grpc.http_connect_headers", header.replace(": ", ":"))] if header else []
+    return [("grpc.http_connect_server", address), *headers]
+
+
+def tls_name(name: str) -> str:
+    """A name to ask a listener for. gRPC takes a wildcard right under a top-level domain only literally."""
+    return "any" + name[1:] if name.startswith("*.") and name.count(".") > 1 else name
 
 
 def split_address(address: str, *, listening: bool) -> tuple[str, int]:

@@ -13,11 +13,25 @@ SERVER, CLIENT = ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUT
 
 
 class Issued:
+    """`alternative` replaces the one DNS name. A `bare` leaf has no alternative names and no purposes."""
+
     def __init__(
-        self, name, issuer=None, *, ca=False, key=None, days=(-1, 30), purposes=(SERVER, CLIENT), bare=False
+        self,
+        name,
+        issuer=None,
+        *,
+        ca=False,
+        key=None,
+        days=(-1, 30),
+        purposes=None,
+        bare=False,
+        alternative=None,
+        permitted=None,
+        excluded=None,
+        key_usage=True,
     ):
         self.key, self.issuer = key or ec.generate_private_key(ec.SECP256R1()), issuer
-        self.subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+        self.subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)] if name else [])
         signer, now, public = issuer or self, datetime.now(UTC), self.key.public_key()
         usage = x509.KeyUsage(not ca, False, False, False, False, ca, ca, False, False)
         builder = (
@@ -25,13 +39,19 @@ class Issued:
             .not_valid_before(now + timedelta(days=days[0]))
             .not_valid_after(now + timedelta(days=days[1]))
             .add_extension(x509.BasicConstraints(ca=ca, path_length=None), critical=True)
-            .add_extension(usage, critical=True)
             .add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
             .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.key.public_key()), False)
         )
+        if key_usage:
+            builder = builder.add_extension(usage, critical=True)
         if not ca and not bare:
-            builder = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False)
+            names = x509.SubjectAlternativeName(alternative or [x509.DNSName(name)])
+            builder, purposes = builder.add_extension(names, critical=not name), purposes or (SERVER, CLIENT)
+        if purposes:
             builder = builder.add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
+        if permitted or excluded:
+            subtrees = ([x509.DNSName(domain)] if domain else None for domain in (permitted, excluded))
+            builder = builder.add_extension(x509.NameConstraints(*subtrees), critical=True)
         digest = None if isinstance(signer.key, ed25519.Ed25519PrivateKey) else hashes.SHA256()
         self.pem = builder.sign(signer.key, digest).public_bytes(serialization.Encoding.PEM)
 

@@ -56,7 +56,7 @@ def test_a_proxy_that_the_user_names_is_asked_to_connect(stage):
 
 def test_there_is_no_way_in_without_a_client_certificate(stage):
     with stage.peer("cdn").listen(ANY_PORT) as listener:
-        settings = options.client_options("cdn", None)
+        settings = options.client_options("cdn")
         anonymous = grpc.ssl_channel_credentials(stage.identities["cdn"].certificate)
         for channel in (
             grpc.insecure_channel(listener.address, settings),
