@@ -131,7 +131,7 @@ def _bytes(out: Path, on_the_wire: int) -> Row:
         if entry.body == "proposal":
             sent += entry.envelope.ByteSize() + sum(map(len, blocks))
             entries += sum(len(PolicyBlock.FromString(block).units) // 3 for block in blocks)
-            dense += 8 * sum(shape.candidates for shape in negotiation.market.shapes)
+            dense += 8 * sum(shape.candidates for shape in negotiation.referee.market.shapes)
 
     with Threads() as workers:
         check_log(out / "audit.jsonl", None, transcript=(out / "blocks.bin", workers), observer=count)

@@ -8,5 +8,5 @@ import qpq_protocol.protocol.packing
 
 with atheris.instrument_imports(include=["qpq_protocol"]):
     import qpq_protocol.audit.verify
-    import qpq_protocol.protocol.bulk
-    import qpq_protocol.protocol.frames  # noqa: F401
+    import qpq_protocol.protocol.frames
+    import qpq_protocol.protocol.methods.lists.market_state  # noqa: F401

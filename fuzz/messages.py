@@ -18,7 +18,6 @@ from qpq_protocol.protocol.frames import decode_frame, message_frames
 from qpq_protocol.protocol.manifest import describe_block
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import Violation
-from qpq_protocol.protocol.states import State
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1.messages_pb2 import Message
 from qpq_protocol.v1.service_pb2 import Envelope
@@ -70,8 +69,7 @@ def target(data: bytes) -> None:
         if len(received.message.blocks) == len(blocks):
             negotiation.accept(received, blocks)
             view(received.message)
-            if negotiation.state is State.RULING:
-                negotiation.due_ruling()
+            negotiation.prepare()
 
 
 def signed(payload: bytes, original: Entry, stage: Stage) -> Envelope:

@@ -1,17 +1,15 @@
 """`Peer` and `Mediator`: what a program embeds."""
 
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from qpq_protocol._util.files import StrPath
-from qpq_protocol._util.folder import WARM_START
-from qpq_protocol.bargaining.distributed import warm_start as warm
 from qpq_protocol.bargaining.distributed.consensus import Start
+from qpq_protocol.bargaining.distributed.warm_start import load as load_warm_start
 from qpq_protocol.bargaining.party_model import SolverFactory, role_of
 from qpq_protocol.compute.cluster import Cluster
 from qpq_protocol.errors import InputError
@@ -25,16 +23,23 @@ from qpq_protocol.node.awaiting import in_thread
 from qpq_protocol.node.host import Host, Served
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.listener import Listener
+from qpq_protocol.node.options import (
+    MediatorName,
+    check_threads,
+    checked_method,
+    checked_warm_start,
+    mediator_role,
+)
 from qpq_protocol.node.parties import MediatorNode, PartyNode
 from qpq_protocol.node.run import OnProgress
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import TrustLike, as_trust
-from qpq_protocol.protocol.party import Disclosure, Mandate
+from qpq_protocol.protocol.choices import Choices, Disclosure
+from qpq_protocol.protocol.mandate import Mandate
+from qpq_protocol.protocol.method import MethodName
 from qpq_protocol.server import Server
 from qpq_protocol.transport.dialer import Dialer
-
-_HOSTS = {None: None, "cp": Role.CP, "cdn": Role.CDN, "third-party": Role.MEDIATOR}
 
 
 class Peer:
@@ -55,8 +60,12 @@ class Peer:
         warm_start: For the provider, an earlier negotiation's folder to start the rounds from.
         solver: Makes the `LocalSolver` to use in place of the default.
         keep_transcript: Keep every block, in `blocks.bin`, for audits.
+        limits: The largest market to accept, and the time-outs.
         threads: Threads to compute on. By default, one a core.
         cluster: A Dask client, whose workers then compute and hold the blocks in place of threads.
+
+    Raises:
+        InputError: An argument cannot be used, or cannot be combined with another.
     """
 
     def __init__(
@@ -67,9 +76,9 @@ class Peer:
         identity: Identity,
         trust: TrustLike,
         out: StrPath,
-        mediator: Literal["cp", "cdn", "third-party"] | None = None,
+        mediator: MediatorName | None = None,
         trust_mediator: TrustLike | None = None,
-        method: Literal["dcr", "ccr"] = "dcr",
+        method: MethodName = "dcr",
         disclose: Disclosure = "relative",
         min_gain: float = 0.0,
         protection: Protection | None = None,
@@ -83,31 +92,22 @@ class Peer:
         _require_types(
             party=(party, (ContentProvider, Cdn)), terms=(terms, (Terms,)), identity=(identity, (Identity,))
         )
-        _require_threads(threads)
-        if mediator not in _HOSTS:
-            raise InputError(f"mediator must be cp, cdn or third-party, not {mediator!r}")
-        if method not in ("dcr", "ccr"):
-            raise InputError(f"method must be dcr or ccr, not {method!r}")
-        if terms.valid_from and (terms.valid_from + terms.valid_for).timestamp() < time.time():
-            raise InputError("the window that valid_from and valid_for give has already ended")
-        mandate = Mandate(
-            party=party,
+        check_threads(threads)
+        choices = Choices(
+            role=role_of(party),
             terms=terms,
-            mediator=_HOSTS[mediator],
-            ccr=method == "ccr",
+            mediator=mediator_role(mediator),
+            knows_mediator=trust_mediator is not None,
             disclose=disclose,
             min_gain=min_gain,
+            protected=protection is not None,
+            warm_start=warm_start is not None,
             solver=solver,
-            start=None if warm_start is None else _start_loader(party, Path(warm_start)),
             limits=limits or Limits(),
         )
-        if method == "ccr" and trust_mediator is None:
-            # Otherwise the counterparty could answer the call, and read the margins on their way.
-            raise InputError(
-                "the method ccr needs the third party's certificate on its own (--trust-mediator)"
-            )
-        if mediator != "third-party" and trust_mediator is not None:
-            raise InputError("a mediator's certificate is of no use unless the mediator is third-party")
+        mandate = Mandate(method=checked_method(method, choices), choices=choices, party=party)
+        if warm_start is not None and isinstance(party, ContentProvider):
+            mandate = replace(mandate, start=_start_loader(party, warm_start))
         other = counterparty(role_of(party))
         trusted = {other: as_trust(trust)}
         if mediator == "third-party":
@@ -127,13 +127,18 @@ class Peer:
         cancel: threading.Event | None = None,
         proxy: str | None = None,
     ) -> Outcome:
-        """Connect to HOST:PORT and negotiate. No deal is an outcome; a failure is a `QpqError`.
+        """Connect and negotiate. No deal is an outcome, not an error.
 
         Args:
+            address: The listener's HOST:PORT.
             timeout: Seconds to wait for the listener to come up. `Limits` has the other time-outs.
             progress: Called with the ruling on each round.
             cancel: Set it from any thread to end the negotiation.
             proxy: An HTTP proxy's URL. The environment's proxy settings are ignored.
+
+        Raises:
+            InputError: This side's data, identity or folder cannot be used.
+            NegotiationError: Nothing was signed. The subclass says why, and whether the same call resumes.
         """
         node = self._node
         link = Link(node.remote, Dialer(address, node.identity, node.trust[node.remote], proxy))
@@ -148,7 +153,17 @@ class Peer:
         progress: OnProgress | None = None,
         proxy: str | None = None,
     ) -> Outcome:
-        """`negotiate` for a running event loop. Cancelling the task cancels the negotiation."""
+        """`negotiate` for a running event loop. Cancelling the task cancels the negotiation.
+
+        Args:
+            address: The listener's HOST:PORT.
+            timeout: Seconds to wait for the listener to come up.
+            progress: Called on the loop with the ruling on each round.
+            proxy: An HTTP proxy's URL.
+
+        Raises:
+            QpqError: As for `negotiate`.
+        """
         return await in_thread(
             lambda relay, cancel: self.negotiate(
                 address, timeout=timeout, progress=relay, cancel=cancel, proxy=proxy
@@ -157,11 +172,26 @@ class Peer:
         )
 
     def listen(self, address: str) -> Listener:
-        """Open HOST:PORT for one negotiation. Port 0 lets the system choose."""
+        """Open a port for one negotiation.
+
+        Args:
+            address: HOST:PORT. Port 0 lets the system choose.
+
+        Raises:
+            InputError: The port, the identity or the output folder cannot be used.
+        """
         return Listener(self._node, [self._node.caller], address)
 
     def serve(self, address: str, *, on_end: Callable[[Served], object] | None = None) -> Server:
-        """Open HOST:PORT for any number of negotiations, each in a new folder under `out`."""
+        """Open a port for any number of negotiations, each in a new folder under `out`.
+
+        Args:
+            address: HOST:PORT. Port 0 lets the system choose.
+            on_end: Called after each negotiation, on that negotiation's thread.
+
+        Raises:
+            InputError: The port or the identity cannot be used.
+        """
         return Server(address, {"partner": self}, limits=self._node.limits, on_end=on_end)
 
     def as_host(self) -> Host:
@@ -170,7 +200,19 @@ class Peer:
 
 
 class Mediator:
-    """A third party to which both parties connect. `trust` covers them both."""
+    """A third party to which both parties connect.
+
+    Args:
+        identity: Its certificate and key.
+        trust: Both parties' certificates, or a `Trust` that covers both.
+        out: The folder for its log. An unfinished negotiation in it is resumed.
+        keep_transcript: Keep every block, in `blocks.bin`, for audits.
+        limits: The largest market to accept, and the time-outs.
+        threads: Threads to compute on. By default, one a core.
+
+    Raises:
+        InputError: An argument cannot be used.
+    """
 
     def __init__(
         self,
@@ -183,12 +225,19 @@ class Mediator:
         threads: int | None = None,
     ) -> None:
         _require_types(identity=(identity, (Identity,)))
-        _require_threads(threads)
+        check_threads(threads)
         trusted = dict.fromkeys((Role.CP, Role.CDN), as_trust(trust))
         self._node = MediatorNode(identity, trusted, Path(out), limits or Limits(), keep_transcript, threads)
 
     def listen(self, address: str) -> Listener:
-        """Open HOST:PORT for one negotiation between the two."""
+        """Open a port for one negotiation between the two.
+
+        Args:
+            address: HOST:PORT. Port 0 lets the system choose.
+
+        Raises:
+            InputError: The port, the identity or the output folder cannot be used.
+        """
         return Listener(self._node, [Role.CP, Role.CDN], address)
 
 
@@ -203,18 +252,10 @@ def _workers(party: ContentProvider | Cdn, threads: int | None, client: Any) -> 
     return home or Cluster(client)
 
 
-def _start_loader(party: ContentProvider | Cdn, folder: Path) -> Callable[[], list[Start]]:
-    if isinstance(party, Cdn):
-        raise InputError("a warm start is the provider's to make: the CDN takes part in it without asking")
-    if party.cluster:
-        raise InputError("a warm start cannot be combined with tables that a cluster holds")
-    if not (folder / WARM_START).exists():
-        raise InputError(
-            f"{folder} has no {WARM_START}: a warm start needs the provider's folder of an earlier deal"
-        )
+def _start_loader(party: ContentProvider, folder: StrPath) -> Callable[[], list[Start]]:
+    path = checked_warm_start(folder, party)
     blocks, user_ids = [block.public for block in party.blocks], [block.user_ids for block in party.blocks]
-    warm.check(folder / WARM_START, party.catalogue)
-    return partial(warm.load, (folder / WARM_START).absolute(), party.catalogue, blocks, user_ids)
+    return partial(load_warm_start, path, party.catalogue, blocks, user_ids)
 
 
 def _require_types(**arguments: tuple[object, tuple[type, ...]]) -> None:
@@ -222,8 +263,3 @@ def _require_types(**arguments: tuple[object, tuple[type, ...]]) -> None:
         if not isinstance(value, kinds):
             wanted = " or ".join(kind.__name__ for kind in kinds)
             raise InputError(f"{name} must be a {wanted}, not a {type(value).__name__}")
-
-
-def _require_threads(threads: int | None) -> None:
-    if threads is not None and not (isinstance(threads, int) and 1 <= threads <= 1024):
-        raise InputError(f"threads must be a whole number from 1 to 1,024, not {threads!r}")

@@ -45,11 +45,15 @@ class Server:
     """Listens until closed, and negotiates with each partner on a thread of its own.
 
     Args:
+        address: HOST:PORT. Port 0 lets the system choose.
         partners: For each partner's name, the `Peer` to negotiate with it. All have the same identity, and
             each negotiation gets a new folder under that peer's `out`. A function is called every second and
             before each negotiation, which is how data and certificates reload; it should cache.
         limits: Its two limits on concurrency apply. Each peer's own govern the rest.
         on_end: Called after each negotiation, on that negotiation's thread.
+
+    Raises:
+        InputError: The port cannot be opened, or the partners cannot share it.
     """
 
     def __init__(

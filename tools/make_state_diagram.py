@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from qpq_protocol.protocol.states import TRANSITIONS
+from qpq_protocol.protocol.methods.registry import TRANSITIONS
 
 SPECIFICATION = Path(__file__).parents[1] / "docs/spec/README.md"
 _SPEAKERS = {"cp": "CP", "cdn": "CDN", "mediator": "mediator"}

@@ -21,7 +21,7 @@ from qpq_protocol.market.terms import Terms
 from qpq_protocol.pki.chain import Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol import envelope, packing
-from qpq_protocol.protocol.blocks import decode_start
+from qpq_protocol.protocol.methods.lists.blocks import decode_start
 from qpq_protocol.protocol.policy_digest import Entries, policy_digest
 
 FOLDER = Path(__file__).parents[1] / "qpq_protocol/conformance/vectors"
@@ -102,7 +102,7 @@ def rulings(market: SampleMarket, name: str, setup: Setup) -> dict[str, Any]:
     for entry, blocks in zip(played.transcript.entries, played.blocks, strict=True):
         nodes.accept(entry.envelope, blocks)
         if entry.body == "market" and setup.warm:
-            starts = map(decode_start, blocks[-len(nodes.bulk.blocks) :], nodes.bulk.blocks)
+            starts = map(decode_start, blocks[-len(nodes.lists.blocks) :], nodes.lists.blocks)
             start = [{**vars(s), "policy": sparse(s.policy), "duals": vars(s.duals)} for s in starts]
         elif entry.body == "ruling":
             offers = {
@@ -111,7 +111,7 @@ def rulings(market: SampleMarket, name: str, setup: Setup) -> dict[str, Any]:
                     "rebate": offer.rebate,
                     **vars(offer.report),
                 }
-                for role, offer in nodes.bulk.offers.items()
+                for role, offer in nodes.dcr.offers.items()
             }
             rounds.append(
                 {**offers, "discount": nodes.rounds[-1].discount, "ruling": view(entry.message.ruling)}
@@ -119,8 +119,8 @@ def rulings(market: SampleMarket, name: str, setup: Setup) -> dict[str, Any]:
     return {
         "name": name,
         "terms": view(nodes.negotiation.joint.to_wire()),
-        "sizes": nodes.bulk.catalogue.sizes,
-        "blocks": [vars(block) for block in nodes.bulk.blocks],
+        "sizes": nodes.lists.catalogue.sizes,
+        "blocks": [vars(block) for block in nodes.lists.blocks],
         "start": start,
         "rounds": rounds,
     }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from qpq_protocol._util.files import read_small
 from qpq_protocol.audit import records
-from qpq_protocol.audit.views import view
+from qpq_protocol.audit.views import LATEST_VERSION, view
 from qpq_protocol.errors import VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
@@ -16,12 +16,13 @@ from qpq_protocol.outcome import REASONS, Gains, Outcome
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.protocol.envelope import STATEMENT_TYPE, check_signature, parse
+from qpq_protocol.protocol.method import Method
 from qpq_protocol.protocol.negotiation import Negotiation
-from qpq_protocol.protocol.opening import Stance
 from qpq_protocol.protocol.rules import NAMES, Rule, Violation
+from qpq_protocol.protocol.stance import Stance
 from qpq_protocol.v1 import messages_pb2 as pb
 
-FORMAT, VERSION = "qpq-agreement", 1
+FORMAT = "qpq-agreement"
 PARTIES = (Role.CP, Role.CDN)
 
 
@@ -61,6 +62,10 @@ class Agreement:
         return Stance.from_wire(self.statement.terms).terms
 
     @property
+    def method(self) -> Method:
+        return Stance.from_wire(self.statement.terms).method
+
+    @property
     def outcome(self) -> Outcome:
         """What anyone who holds the agreement knows: each gain only in the form that its party disclosed."""
         statement, terms = self.statement, self.terms
@@ -86,7 +91,7 @@ class Agreement:
     def encode(self) -> bytes:
         document = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": self.method.format_version,
             "view": self._view(),
             "payloadType": STATEMENT_TYPE,
             "payload": records.to_base64(self.payload),
@@ -107,7 +112,7 @@ class Agreement:
         """Read and verify. Without `trust`, the signatures are checked but not who made them."""
         try:
             document = records.parse_object(read_small(path, "the agreement"))
-            records.check_format(document, FORMAT, VERSION)
+            records.check_format(document, FORMAT, LATEST_VERSION)
             agreement = cls._from_json(document)
             agreement.check(trust)
             if document != json.loads(agreement.encode()):
@@ -139,7 +144,8 @@ class Agreement:
                 check_signer(trust, self.chains[role], datetime.fromtimestamp(statement.terms.issued_at, UTC))
 
     def _view(self) -> dict[str, object]:
-        return {"names": {role: self.chains[role].name for role in PARTIES}, **view(self.statement)}
+        names = {role: self.chains[role].name for role in PARTIES}
+        return {"names": names, **view(self.statement, self.method.format_version)}
 
     @classmethod
     def _from_json(cls, document: dict[str, object]) -> "Agreement":

@@ -24,7 +24,7 @@ from qpq_protocol._util.files import (
 from qpq_protocol._util.folder import AGREEMENT, BLOCKS, LOG, SEALED, SEED, is_unfinished, refuse_finished
 from qpq_protocol.audit import records
 from qpq_protocol.audit.block_store import BlockStore
-from qpq_protocol.audit.views import view
+from qpq_protocol.audit.views import LATEST_VERSION, view
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.identity import Identity
@@ -41,7 +41,9 @@ _STAGING = ".staging"
 class Journal:
     """Opens the folder for a new negotiation, or for the unfinished one that it holds."""
 
-    def __init__(self, folder: Path, role: Role, identity: Identity) -> None:
+    def __init__(self, folder: Path, role: Role, identity: Identity, version: int) -> None:
+        """`version` is that of a new log's format. A log that is resumed keeps its own."""
+        self._version = version
         self.folder, self._role, self._identity = folder, role, identity
         self.past: list[Envelope] = []
         """The messages that were on disk."""
@@ -66,7 +68,11 @@ class Journal:
         return hmac.digest(self._seed, purpose.encode(), "sha256")
 
     def record(self, entry: Entry) -> None:
-        self._append("message", view=view(entry.message), envelope=records.envelope_to_json(entry.envelope))
+        self._append(
+            "message",
+            view=view(entry.message, self._version),
+            envelope=records.envelope_to_json(entry.envelope),
+        )
 
     def record_rejection(self, envelope: Envelope, violation: Violation) -> None:
         """Keep a signed message that broke a rule, as evidence."""
@@ -127,13 +133,13 @@ class Journal:
             self._log.close()
 
     def _load(self) -> None:
-        path, end, failed = self.folder / LOG, 0, False
+        path, end, failed, version = self.folder / LOG, 0, False, self._version
         with path.open("rb") as stream:
             try:
                 for record in records.read_records(stream, str(path), allow_torn_end=True):
                     self._count, self._hash, end = record.number, record.hash, record.end
                     if record.number == 1:
-                        records.check_format(record.fields, records.FORMAT, records.VERSION)
+                        version = records.check_format(record.fields, records.FORMAT, LATEST_VERSION)
                         owner = record.fields
                     elif record.kind == "message":
                         self.past.append(records.envelope_from_json(record.fields))
@@ -156,7 +162,7 @@ class Journal:
             )
         else:
             self._log.truncate(end)  # A torn line was never committed, so its message was never sent.
-            self._unsynced = True
+            self._unsynced, self._version = True, version
 
     def _set_aside(self) -> None:
         """A failed negotiation is no result, so the next may use its folder. Its log stays as evidence."""
@@ -187,7 +193,7 @@ class Journal:
 
     def _begin(self) -> None:
         if not self._count:
-            header = {"kind": "open", "time": _now(), "format": records.FORMAT, "version": records.VERSION}
+            header = {"kind": "open", "time": _now(), "format": records.FORMAT, "version": self._version}
             self._write({**header, "role": self._role, "certificates": self._certificates()})
 
     def _append(self, kind: str, **fields: Any) -> None:

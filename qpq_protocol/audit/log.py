@@ -12,7 +12,7 @@ from qpq_protocol.audit.agreement import check_signer
 from qpq_protocol.audit.block_store import BlockStore
 from qpq_protocol.audit.journal import SIGNED
 from qpq_protocol.audit.records import Malformed, Record
-from qpq_protocol.audit.views import view
+from qpq_protocol.audit.views import LATEST_VERSION, view
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import VerificationError
 from qpq_protocol.market.model import Role
@@ -30,6 +30,8 @@ Observer = Callable[[Negotiation, Entry, Sequence[bytes]], None]
 
 @dataclass(frozen=True)
 class CheckedLog:
+    """A log that is whole and ends in a signed outcome."""
+
     negotiation: Negotiation
     owner: Role
     records: int
@@ -72,6 +74,8 @@ def check_log(
 
 
 class _Reader:
+    """Takes a log's records in order, and raises at the first that is wrong."""
+
     def __init__(
         self,
         trust: Trust | None,
@@ -107,7 +111,7 @@ class _Reader:
 
     def _open(self, record: Record) -> None:
         fields = record.fields
-        records.check_format(fields, records.FORMAT, records.VERSION)
+        self._version = records.check_format(fields, records.FORMAT, LATEST_VERSION)
         self.owner = records.take_role(fields, "role")
         self._chain = Chain.from_der(map(records.from_base64, records.take(fields, "certificates", list)))
         self._read_time(record)
@@ -125,11 +129,11 @@ class _Reader:
         negotiation = self.negotiation
         self._read_time(record)
         entry = negotiation.transcript.authenticate(records.envelope_from_json(record.fields))
-        if record.fields.get("view") != view(entry.message):
+        if record.fields.get("view") != view(entry.message, self._version):
             raise Malformed("its readable view differs from the signed bytes")
         negotiation.check(entry)
         blocks: Sequence[bytes] = ()
-        if self._block_store and entry.blocks_reach(self.owner):
+        if self._block_store and negotiation.blocks_reach(entry, self.owner):
             blocks = self._block_store.claim(listed.size for listed in entry.message.blocks)
             for listed, content in zip(entry.message.blocks, blocks, strict=True):
                 check_block(listed, content)

@@ -15,7 +15,13 @@ from qpq_protocol.v1 import messages_pb2 as pb
 
 
 class OpenedGain(NamedTuple):
-    """What a party's gain commitment hid. For a protected party, these are its noisy copy's figures."""
+    """What a party's gain commitment hid. For a protected party, these are its noisy copy's figures.
+
+    Attributes:
+        role: "cp" or "cdn".
+        gain: In money.
+        baseline_utility: Its profit without a deal.
+    """
 
     role: str
     gain: float
@@ -24,6 +30,8 @@ class OpenedGain(NamedTuple):
 
 @dataclass(frozen=True)
 class Opening:
+    """A private file with the salt that opens one of a party's commitments."""
+
     path: Path
     role: Role
     salt: bytes = field(repr=False)

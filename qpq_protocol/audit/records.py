@@ -16,7 +16,7 @@ from qpq_protocol.v1.service_pb2 import Envelope
 
 _T = TypeVar("_T")
 
-FORMAT, VERSION = "qpq-audit-log", 1
+FORMAT = "qpq-audit-log"
 SEAL_TYPE = "application/vnd.qpq-protocol.v1.seal"
 NO_HASH = bytes(32)
 
@@ -30,6 +30,8 @@ class Malformed(Exception):
 
 @dataclass(frozen=True)
 class Record:
+    """One line of the log, whose hash has been checked."""
+
     number: int
     """Its line, from 1."""
     fields: dict[str, Any]
@@ -120,11 +122,14 @@ def parse_object(text: bytes) -> dict[str, Any]:
     return value
 
 
-def check_format(fields: dict[str, Any], name: str, version: int) -> None:
+def check_format(fields: dict[str, Any], name: str, latest: int) -> int:
+    """Returns the document's version, which must be from 1 to `latest`."""
     if fields.get("format") != name:
         raise Malformed(f"it is not in the format {name}")
-    if (found := take(fields, "version", int)) != version:
-        raise Malformed(f"it is in version {found} of {name}, and this release reads version {version}")
+    if (found := take(fields, "version", int)) not in range(1, latest + 1):
+        known = "version 1" if latest == 1 else f"versions 1 to {latest}"
+        raise Malformed(f"it is in version {found} of {name}, and this release reads {known}")
+    return found
 
 
 def take(fields: object, name: str, kind: type[_T]) -> _T:

@@ -6,9 +6,8 @@ messages came from the committed inputs. It cannot show that those inputs were t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 from qpq_protocol._util.release import RELEASE
 from qpq_protocol._util.text import quoted
@@ -16,32 +15,34 @@ from qpq_protocol.audit.openings import Opening
 from qpq_protocol.bargaining.party_model import SolverFactory, role_of
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.digest import inputs_digest
-from qpq_protocol.market.model import Role
 from qpq_protocol.market.noise.key_file import read_key
 from qpq_protocol.market.noise.protection import Protection
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.pki.identity import Identity
-from qpq_protocol.protocol.author import Draft
-from qpq_protocol.protocol.envelope import inputs_commitment, parse
-from qpq_protocol.protocol.manifest import describe_block
+from qpq_protocol.protocol.choices import Choices, Disclosure
+from qpq_protocol.protocol.envelope import inputs_commitment
+from qpq_protocol.protocol.mandate import Mandate
+from qpq_protocol.protocol.methods.authors import AnyBargainer, new_bargainer
 from qpq_protocol.protocol.negotiation import Negotiation
-from qpq_protocol.protocol.party import Disclosure, Mandate, Party
-from qpq_protocol.protocol.rules import NAMES, Rule
+from qpq_protocol.protocol.rules import NAMES
+from qpq_protocol.protocol.states import Body
 from qpq_protocol.protocol.transcript import Entry
-from qpq_protocol.v1 import blocks_pb2
 from qpq_protocol.v1 import messages_pb2 as pb
 
 
 class Replayed(NamedTuple):
-    """What a replay showed to have come from a party's committed inputs."""
+    """What a replay showed to have come from a party's committed inputs.
+
+    Attributes:
+        role: "cp" or "cdn".
+        proposals: How many of its proposals were made again and found the same.
+        gain: In money, or None where the statement holds no gain. For a protected party, its noisy copy's.
+    """
 
     role: str
     proposals: int
     gain: float | None
-    """In money, or None where the statement holds no gain. For a protected party, its noisy copy's."""
 
 
 def negotiated_copy(party: ContentProvider | Cdn, protection: Protection | None) -> ContentProvider | Cdn:
@@ -72,34 +73,34 @@ class AuditInputs:
 class Replay:
     """An observer for `check_log`, over a negotiation that has been verified to end in `statement`."""
 
-    def __init__(self, evidence: AuditInputs, statement: pb.Statement, workers: Workers) -> None:
-        opening, self._role = evidence.opening, role_of(evidence.inputs)
+    def __init__(self, handed: AuditInputs, statement: pb.Statement, workers: Workers) -> None:
+        opening, self._role = handed.opening, role_of(handed.inputs)
         self._name, self._statement, self._workers = NAMES[self._role], statement, workers
         self._signatory: pb.Signatory = getattr(statement, self._role)
         self._secrets = {"inputs": opening.salt}
-        self._solver, self._proposals = evidence.solver, 0
+        self._solver = handed.solver
         self._release = str(opening.fields.get("release", RELEASE))
-        self._party: Party | None = None
+        self._bargainer: AnyBargainer | None = None
         opening.require_same_negotiation(statement)
-        self._refuse_incomplete(evidence)
-        self._shown = negotiated_copy(evidence.inputs, evidence.protection)
+        self._refuse_incomplete(handed)
+        self._shown = negotiated_copy(handed.inputs, handed.protection)
         if not opens(opening, self._shown, statement, workers):
             raise VerificationError(
                 f"these are not the inputs that {self._name} committed to in its first message"
                 + (", or not its delta, epsilon and noise key" if self._signatory.noisy else "")
             )
 
-    def _refuse_incomplete(self, evidence: AuditInputs) -> None:
-        name, gain = self._name, evidence.gain_opening
-        if evidence.opening.role is not self._role:
-            raise InputError(f"{evidence.opening.path} is not {name}'s opening, but the tables are {name}'s")
-        if self._signatory.noisy != (evidence.protection is not None):
+    def _refuse_incomplete(self, handed: AuditInputs) -> None:
+        name, gain = self._name, handed.gain_opening
+        if handed.opening.role is not self._role:
+            raise InputError(f"{handed.opening.path} is not {name}'s opening, but the tables are {name}'s")
+        if self._signatory.noisy != (handed.protection is not None):
             raise InputError(
                 f"{name} negotiated on a noisy copy: give its --protect, --epsilon and --noise-key"
                 if self._signatory.noisy
                 else f"{name} negotiated without protection: replay it without any"
             )
-        if evidence.opening.fields.get("own_solver") and not evidence.solver:
+        if handed.opening.fields.get("own_solver") and not handed.solver:
             raise InputError(
                 f"{name} used a solver of its own, so it can be replayed only from Python: verify(..., solver=)"
             )
@@ -110,81 +111,46 @@ class Replay:
 
     @property
     def result(self) -> Replayed:
-        gain = self._party.disclosed[0] if self._party and self._statement.agreed else None
-        return Replayed(str(self._role), self._proposals, gain)
+        bargainer = self._bargainer
+        gain = bargainer.disclosed[0] if bargainer and self._statement.agreed else None
+        return Replayed(str(self._role), bargainer.replayed_proposals if bargainer else 0, gain)
 
     def __call__(self, negotiation: Negotiation, entry: Entry, blocks: Sequence[bytes]) -> None:
         if entry.sender is not self._role:
             return
-        if entry.body == "market":
-            self._market(negotiation, entry.message)
-        elif entry.body in ("proposal", "withdrawal"):
-            self._proposal(negotiation, entry)
-        elif entry.body == "margins":
-            self._margins(negotiation, entry.message, blocks)
-        # A party may say no for reasons of its own, and a yes that the other side refused binds nobody.
-        elif entry.body == "decision" and self._statement.agreed:
-            due = self._draft(negotiation).message.decision
-            self._require(due.accept, "yes")
-            said = entry.message.decision.gain
-            self._require(_figures(said) == _figures(due.gain), "reported gain")
-
-    def _market(self, negotiation: Negotiation, said: pb.Message) -> None:
-        """A warm start is the provider's free choice, and is taken as it was sent."""
-        due = self._draft(negotiation)
-        due.message.market.warm_start = said.market.warm_start
-        listed = said.blocks[: said.market.catalogue_pages + len(said.market.shapes)]
-        self._require(due.message.market == said.market and _same_blocks(due, listed), "market")
-
-    def _proposal(self, negotiation: Negotiation, entry: Entry) -> None:
-        due, said, when = self._draft(negotiation), entry.message, f"in round {negotiation.round}"
-        self._require(due.message.WhichOneof("body") == entry.body, f"{entry.body} {when}")
-        if entry.body == "proposal":
-            self._require(_same_blocks(due, said.blocks), f"proposal {when}")
-            for name in pb.Proposal.DESCRIPTOR.fields_by_name:
-                same = getattr(said.proposal, name) == getattr(due.message.proposal, name)
-                self._require(same, f"reported {name} {when}")
-            self._proposals += 1
-
-    def _margins(self, negotiation: Negotiation, said: pb.Message, blocks: Sequence[bytes]) -> None:
-        if not blocks:
-            raise InputError(
-                f"this transcript lacks {self._name}'s margins: under CCR, replay its own or the mediator's"
-            )
-        for index, block in enumerate(blocks):
-            self._secrets[f"margins {index}"] = parse(blocks_pb2.MarginsBlock, block, Rule.MARGINS).salt
-        self._require(_same_blocks(self._draft(negotiation), said.blocks), "margins")
-
-    def _draft(self, negotiation: Negotiation) -> Draft:
-        if self._party is None:
-            terms = negotiation.joint.terms
-            mandate = Mandate(
-                party=self._shown,
-                terms=terms,
-                mediator=Role.MEDIATOR if negotiation.joint.ccr else None,
-                ccr=negotiation.joint.ccr,
-                disclose=_disclosure(self._signatory.gain),
-                solver=self._solver,
-                limits=Limits(max_rounds=terms.max_rounds),
-            )
-            unused = Identity.generate("replay")  # Nothing that is replayed is signed.
-            self._party = Party(
-                mandate, unused, self._workers, self._secrets.__getitem__, float, listening=False
-            )
-        return self._party.draft(negotiation)
-
-    def _require(self, holds: bool, what: str) -> None:
-        if holds:
+        if entry.body not in tuple(Body):
+            self._require_same(self._bargainer_for(negotiation).replay(entry, blocks))
             return
-        problem = f"{self._name}'s {what} did not come from its committed inputs, by this version's solver"
+        match body := Body(entry.body):
+            # A party may say no for reasons of its own, and a yes that the other side refused binds nobody.
+            case Body.DECISION if self._statement.agreed:
+                due, said = self._bargainer_for(negotiation).decide(), entry.message.decision
+                self._require_same(None if due.accept else "yes")
+                self._require_same(None if _figures(said.gain) == _figures(due.gain) else "reported gain")
+            case Body.DECISION | Body.HELLO | Body.TERMS | Body.SIGNATURE | Body.ABORT:
+                pass  # None of these comes from the party's tables, but for the commitment that was opened.
+            case _:
+                assert_never(body)
+
+    def _bargainer_for(self, negotiation: Negotiation) -> AnyBargainer:
+        if self._bargainer is None:
+            joint, disclose = negotiation.joint, _disclosure(self._signatory.gain)
+            choices = Choices(role=self._role, terms=joint.terms, disclose=disclose, solver=self._solver)
+            mandate = Mandate(method=joint.method, choices=choices, party=self._shown)
+            self._bargainer = new_bargainer(
+                negotiation.referee, mandate, self._workers, self._secrets.__getitem__
+            )
+        return self._bargainer
+
+    def _require_same(self, difference: str | None) -> None:
+        if difference is None:
+            return
+        problem = (
+            f"{self._name}'s {difference} did not come from its committed inputs, by this version's solver"
+        )
         if self._release != RELEASE:
             problem += f". It says that it used release {quoted(self._release)}: replay it with that one"
         raise VerificationError(problem)
-
-
-def _same_blocks(due: Draft, listed: Sequence[pb.BlockDigest]) -> bool:
-    pairs = zip_longest(map(describe_block, due.blocks), listed)
-    return all(made and said and made.sha256 == said.sha256 for made, said in pairs)
 
 
 def _figures(gain: pb.Gain) -> list[tuple[str, object]]:

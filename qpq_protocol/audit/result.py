@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qpq_protocol._util.files import read_small, write_new
-from qpq_protocol._util.folder import POLICY_CSV, RESULT
+from qpq_protocol._util.folder import EFFECTS, POLICY_CSV, RESULT
 from qpq_protocol.audit import records
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
@@ -33,6 +33,10 @@ def load_private(path: Path, name: str) -> dict[str, Any]:
 
 def save_result(folder: Path, role: Role, outcome: Outcome) -> None:
     save_private(folder / RESULT, {"role": role, **outcome.as_json()})
+
+
+def save_effects(folder: Path, outcome: Outcome, effects: object) -> None:
+    save_private(folder / EFFECTS, {"negotiation_id": outcome.negotiation_id, "effects": effects})
 
 
 def load_result(folder: Path, *, with_policy: bool = False) -> Outcome:

@@ -28,16 +28,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Verified:
-    """What the two parties signed."""
+    """What the two parties signed.
+
+    Attributes:
+        outcome: With each gain only in the form that its party disclosed.
+        terms: The overlap of the two sides' terms.
+        cp: The name in the provider's certificate.
+        cdn: The name in the CDN's.
+        policy_digest: In hex, as the statement has it.
+        checked: The names of the files that were found and verified.
+        opened_gain: What a gain opening showed, if one was given.
+        replayed: What a replay showed, if inputs were given.
+    """
 
     outcome: Outcome
     terms: Terms
     cp: str
-    """The name in the provider's certificate."""
     cdn: str
     policy_digest: str
     checked: tuple[str, ...]
-    """The names of the files that were found and verified."""
     opened_gain: OpenedGain | None = None
     replayed: "Replayed | None" = None
 
@@ -54,9 +63,8 @@ def verify(
 ) -> Verified:
     """Check a folder, an `audit.jsonl` or an `agreement.json`, and any `policy.csv` beside it.
 
-    Raises `VerificationError`, which names the first bad record.
-
     Args:
+        path: An output folder, or one of those two files.
         trust: Must cover both parties.
         gain_opening: A party's `gain-opening.json`, to open its commitment to a gain.
         inputs: A party's tables, to replay its part of the kept transcript. That shows that its proposals and
@@ -64,6 +72,10 @@ def verify(
         inputs_opening: That party's `inputs-opening.json`, if it is not in the folder.
         protection: That party's protection, with its key.
         solver: That party's own solver.
+
+    Raises:
+        VerificationError: A file is not what was signed. The message names the first bad record.
+        InputError: A file is missing or cannot be read.
     """
     if inputs is None and (inputs_opening or protection or solver):
         raise InputError("an inputs opening, a protection or a solver is of use only with inputs to replay")

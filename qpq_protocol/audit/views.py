@@ -1,6 +1,11 @@
-"""The readable form of a signed message. The verifier computes it again from the bytes."""
+"""The readable form of a signed message. The verifier computes it again from the bytes.
+
+A stored view is compared exactly, so each format version shows a fixed list of fields and of enum values,
+whatever the .proto files have gained since. To show more, add a version. Never edit an old one.
+"""
 
 import math
+from functools import cache
 from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor
@@ -8,47 +13,106 @@ from google.protobuf.message import DecodeError, Message
 
 from qpq_protocol.v1.messages_pb2 import Statement
 
+# For each version, the fields of each message and the values of each enum that it added.
+_ADDED = {
+    1: {
+        "Message": (
+            "negotiation_id sender sequence transcript blocks hello terms market proposal withdrawal "
+            "ruling margins solution decision signature abort"
+        ),
+        "BlockDigest": "sha256 size",
+        "Hello": "versions features nonce certificate_sha256 mediator listening limits inputs_commitment",
+        "MarketSize": "users candidates items zones",
+        "Terms": (
+            "price discount_low discount_high cp_power caching tolerance max_rounds fixed_penalty "
+            "valid_from valid_seconds issued_at method noisy"
+        ),
+        "Market": "items zones catalogue_pages shapes baseline_digest warm_start",
+        "BlockShape": "users candidates",
+        "Proposal": "round slack reach leverage rebate",
+        "Ruling": (
+            "round primal_residual dual_residual penalty duals_digest gap no_deal_bound verdict best_round"
+        ),
+        "Solution": "reason discount",
+        "Decision": "accept policy_digest discount gain",
+        "Gain": "relative absolute commitment",
+        "Signature": "statement signature",
+        "Statement": (
+            "version negotiation_id cp cdn mediator mediator_certificate_sha256 terms terms_digest "
+            "transcript agreed reason converged policy_digest discount rounds ruling"
+        ),
+        "Signatory": "certificate_sha256 inputs_commitment noisy gain",
+        "Abort": "code rule culprit",
+        "Role": "unspecified cp cdn mediator",
+        "Method": "unspecified dcr ccr",
+        "Verdict": "unspecified continue agree no_deal round_limit",
+        "Reason": (
+            "unspecified converged round_limit cp_cannot_gain cdn_cannot_gain no_common_gain cp_declined "
+            "cdn_declined"
+        ),
+        "ErrorCode": (
+            "unspecified malformed bad_signature untrusted out_of_order wrong_negotiation limit_exceeded "
+            "bad_block unsupported terms_mismatch bad_market bad_proposal false_ruling false_statement "
+            "own_input cancelled internal"
+        ),
+    },
+}
+LATEST_VERSION = max(_ADDED)
+
 _COUNTED = ("blocks", "shapes")
 """Lists that grow with the market. A reader gets their length."""
 
 
-def view(message: Message) -> dict[str, Any]:
+@cache
+def shown_names(kind: str, version: int) -> frozenset[str]:
+    """The fields of a message, or the values of an enum, that a format version knows."""
+    added = (names.get(kind, "") for since, names in _ADDED.items() if since <= version)
+    return frozenset(" ".join(added).split())
+
+
+def view(message: Message, version: int = LATEST_VERSION) -> dict[str, Any]:
     """Every field, zeros too. Protobuf's own JSON differs between runtimes, so it cannot serve here."""
     shown: dict[str, Any] = {}
+    known = shown_names(message.DESCRIPTOR.name, version)
     for field in message.DESCRIPTOR.fields:
+        if field.name not in known:
+            continue
         value = getattr(message, field.name)
         if field.name in _COUNTED:
             shown[field.name] = len(value)
         elif field.has_presence and not message.HasField(field.name):
             continue
         elif isinstance(value, Message | bytes | str | float | int):
-            shown[field.name] = _plain(field, value)
+            shown[field.name] = _plain(field, value, version)
         else:
-            shown[field.name] = [_plain(field, element) for element in value]
+            shown[field.name] = [_plain(field, element, version) for element in value]
     return shown
 
 
-def enum_name(field: FieldDescriptor, number: int) -> str | int:
-    """`cp_declined` for REASON_CP_DECLINED, or the number if this version does not know it."""
-    names = field.enum_type.values_by_number  # type: ignore[union-attr]
-    prefix = names[0].name.removesuffix("UNSPECIFIED")
-    return names[number].name.removeprefix(prefix).lower() if number in names else number
+def _enum_name(field: FieldDescriptor, number: int, version: int) -> str | int:
+    """`cp_declined` for REASON_CP_DECLINED, or the number if the format version does not know it."""
+    enum = field.enum_type
+    assert enum
+    values = enum.values_by_number
+    prefix = values[0].name.removesuffix("UNSPECIFIED")
+    name = values[number].name.removeprefix(prefix).lower() if number in values else ""
+    return name if name in shown_names(enum.name, version) else number
 
 
-def _plain(field: Any, value: Any) -> Any:
+def _plain(field: Any, value: Any, version: int) -> Any:
     if isinstance(value, Message):
-        return view(value)
+        return view(value, version)
     if field.enum_type:
-        return enum_name(field, value)
+        return _enum_name(field, value, version)
     if field.name == "statement":
-        return _statement(value)
+        return _statement(value, version)
     if isinstance(value, bytes):
         return value.hex()
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _statement(encoded: bytes) -> Any:
+def _statement(encoded: bytes, version: int) -> Any:
     try:
-        return view(Statement.FromString(encoded))
+        return view(Statement.FromString(encoded), version)
     except DecodeError:
         return encoded.hex()

@@ -24,13 +24,16 @@ from qpq_protocol.market.noise import key_file
 from qpq_protocol.market.noise.protection import left_uncovered
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.node.options import check_threads, checked_method, checked_warm_start
 from qpq_protocol.node.parties import NOBODY_LISTENS
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.preflight.cdn import check_against, check_cdn, read_catalogue
 from qpq_protocol.preflight.certificates import check_identity, check_trust
 from qpq_protocol.preflight.findings import Findings
 from qpq_protocol.preflight.provider import check_provider
-from qpq_protocol.preflight.wire import PrivacyStatement, exposure
+from qpq_protocol.protocol.choices import Choices
+from qpq_protocol.protocol.method import PrivacyStatement
+from qpq_protocol.protocol.methods.registry import METHODS
 from qpq_protocol.transport.dialer import Dialer
 
 _OPTIONAL_TABLES = {"cp": "items", "cdn": "caches"}
@@ -59,15 +62,7 @@ def run(args: argparse.Namespace) -> Exit:
     _check_certificates(args, findings)
     _check_places(args, findings)
     _check_protection(args, party, findings)
-    _check_combination(args, party, findings)
-    wire = exposure(
-        Role(args.role),
-        caching=args.caching,
-        ccr=args.method == "ccr",
-        disclose=args.disclose,
-        noisy=args.protect is not None,
-        warm=args.warm_start is not None,
-    )
+    wire = METHODS[args.method].privacy(_check_combination(args, party, findings))
     if args.json:
         print_json({"ok": not findings.problems, **asdict(findings), **wire._asdict()})
     else:
@@ -175,22 +170,22 @@ def _check_protection(
 
 def _check_combination(
     args: argparse.Namespace, party: ContentProvider | Cdn | None, findings: Findings
-) -> None:
-    """Build the very `Peer` that negotiate would, which refuses the flags that cannot work together."""
+) -> Choices:
+    """Make the checks that a `Peer` makes of its options. Returns the choices, as far as they can be read."""
     if not {"identity", "partner"} <= findings.facts.keys():
-        findings.unchecked.append("whether the flags work together (that needs a usable identity and trust)")
-        return
-    args = _filled(args, **_NO_TERMS, out=Path())
-    args.protect = args.epsilon = args.noise_key = None  # A protected peer would write its noise key.
+        findings.unchecked.append("whether the identity and the trust work together (that needs both)")
+    choices = Choices(role=Role(args.role), terms=Terms(_NO_TERMS["price"], _NO_TERMS["discount"]))
     with findings.collecting():
-        party_flags.make_peer(args, party or _smallest_party(args.role))
-
-
-def _smallest_party(role: str) -> ContentProvider | Cdn:
-    if role == "cp":
-        return ContentProvider.from_arrays([[1.0]], follow_rate=1, slots=1)
-    links = {"zone": ["*"], "cache": ["origin"], "cost": [1.0]}
-    return Cdn.from_tables(links, {"cache": ["edge"], "item": ["0"]}, {"cache": ["edge"], "capacity": [1.0]})
+        choices = party_flags.choices(_filled(args, **_NO_TERMS))
+        checked_method(args.method, choices)
+    with findings.collecting():
+        check_threads(args.threads)
+    with findings.collecting():
+        party_flags.check_mediator_trust(args)
+    if args.warm_start and not isinstance(party, Cdn):
+        with findings.collecting():
+            checked_warm_start(args.warm_start, party)
+    return choices
 
 
 @contextmanager
@@ -198,6 +193,8 @@ def _keeping_warnings(findings: Findings) -> Iterator[None]:
     """The table readers log what they ignore or guess."""
 
     class Keeper(logging.Handler):
+        """Turns each record into one of the findings."""
+
         def emit(self, record: logging.LogRecord) -> None:
             findings.warnings.append(record.getMessage())
 

@@ -14,7 +14,7 @@ from qpq_protocol.leak_analysis import Leakage, leakage
 from qpq_protocol.leak_analysis.report import Discovery, Exposure
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.protocol.party import Disclosure
+from qpq_protocol.protocol.choices import Disclosure
 
 _TITLES = {
     "revenue_differences": "Differences between one user's revenues",

@@ -9,10 +9,13 @@ from qpq_protocol.cli import credentials, flags, protection_flags, running
 from qpq_protocol.compute.cluster import connect
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.model import Role
 from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.node.options import mediator_role
 from qpq_protocol.peer import Peer
 from qpq_protocol.pki.trust import Trust
-from qpq_protocol.protocol.party import Disclosure
+from qpq_protocol.protocol.choices import Choices, Disclosure
+from qpq_protocol.protocol.methods.registry import METHODS
 
 
 def add_party(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +34,7 @@ def add_party(parser: argparse.ArgumentParser) -> None:
     add("--trust-mediator-name", action="append", metavar="NAME", help="the name to expect, if that is a CA")
     add(
         "--method",
-        choices=["dcr", "ccr"],
+        choices=list(METHODS),
         default="dcr",
         help="ccr shows this side's margins to the third party",
     )
@@ -66,12 +69,31 @@ def _client(scheduler: str | None) -> object:
     return connect(scheduler) if scheduler else None
 
 
+def choices(args: argparse.Namespace) -> Choices:
+    """What `make_peer` would choose, without the tables and the certificates."""
+    return Choices(
+        role=Role(args.role),
+        terms=flags.terms(args),
+        mediator=mediator_role(args.mediator),
+        knows_mediator=bool(args.trust_mediator),
+        disclose=args.disclose,
+        min_gain=args.min_gain,
+        protected=args.protect is not None,
+        warm_start=args.warm_start is not None,
+        limits=running.limits(args),
+    )
+
+
+def check_mediator_trust(args: argparse.Namespace) -> None:
+    if args.trust_mediator_name and not args.trust_mediator:
+        raise InputError("--trust-mediator-name needs --trust-mediator")
+
+
 def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = None) -> Peer:
     """The tables are read last, so that a mistake in a flag or a key is reported at once."""
     terms, identity, trust = flags.terms(args), credentials.identity(args), credentials.trust(args)
     protection = protection_flags.protection(args)
-    if args.trust_mediator_name and not args.trust_mediator:
-        raise InputError("--trust-mediator-name needs --trust-mediator")
+    check_mediator_trust(args)
     return Peer(
         party or load_party(args),
         terms,

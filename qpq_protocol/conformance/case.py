@@ -8,10 +8,11 @@ from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.protocol.rules import Rule
-from qpq_protocol.protocol.states import State
+from qpq_protocol.protocol.states import AnyState
 
 Act = Callable[[Counterparty], None]
 """What the counterparty does in place of its honest step. It must move the negotiation on, or stop playing."""
+Script = Mapping[AnyState, Act]
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,12 @@ class Quiet:
 
 @dataclass(frozen=True)
 class Case:
+    """One test of one rule."""
+
     name: str
     rule: Rule | Duty
     setup: Setup
-    script: Mapping[State, Act] = field(default_factory=dict)
+    script: Script = field(default_factory=dict)
     """What to do each time that the negotiation is in one of these states."""
     ending: Signed | Refused | Quiet = Refused()
     _: KW_ONLY

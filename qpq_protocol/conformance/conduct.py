@@ -22,10 +22,12 @@ def check_message(nodes: HonestNodes, entry: Entry) -> None:
     elif entry.body == "decision" and entry.message.decision.accept:
         _check_yes(nodes, entry.sender, entry.message.decision.gain)
     elif entry.body == "solution" and entry.message.solution.reason == pb.REASON_CONVERGED:
-        bulk = nodes.bulk
-        shortfall = nodes.market.shortfall(bulk.terms, flatten(bulk.blocks, bulk.policy), bulk.discount)
+        lists = nodes.lists
+        shortfall = nodes.market.shortfall(lists.terms, flatten(lists.blocks, lists.policy), lists.discount)
         demand(
-            shortfall <= bulk.terms.tolerance, Duty.TRUE_SOLUTION, f"the solution falls {shortfall:.3g} short"
+            shortfall <= lists.terms.tolerance,
+            Duty.TRUE_SOLUTION,
+            f"the solution falls {shortfall:.3g} short",
         )
 
 
@@ -33,7 +35,7 @@ def check_gaps(nodes: HonestNodes) -> None:
     if nodes.negotiation.joint.terms.caching:
         return  # The best product then depends on a placement that the CDN keeps to itself.
     for number, (policy, discount, gap) in enumerate(nodes.rounds, start=1):
-        shortfall = nodes.market.shortfall(nodes.bulk.terms, policy, discount)
+        shortfall = nodes.market.shortfall(nodes.lists.terms, policy, discount)
         demand(
             shortfall <= gap + _ROUNDING,
             Duty.TRUE_REPORT,
@@ -42,9 +44,9 @@ def check_gaps(nodes: HonestNodes) -> None:
 
 
 def _check_market(nodes: HonestNodes) -> None:
-    catalogue = nodes.bulk.catalogue
+    catalogue = nodes.lists.catalogue
     names, numbers = [], []
-    for block in nodes.bulk.blocks:
+    for block in nodes.lists.blocks:
         for user, item, shown in zip(
             block.rows(np.arange(len(block.items), dtype=np.int32)), block.items, block.baseline, strict=True
         ):
@@ -60,10 +62,10 @@ def _check_market(nodes: HonestNodes) -> None:
 
 
 def _check_yes(nodes: HonestNodes, role: Role, stated: pb.Gain) -> None:
-    bulk, market = nodes.bulk, nodes.market
-    if bulk.terms.caching and role is Role.CDN:
+    lists, market = nodes.lists, nodes.market
+    if lists.terms.caching and role is Role.CDN:
         return
-    gain = market.gain(role, flatten(bulk.blocks, bulk.policy), bulk.discount)
+    gain = market.gain(role, flatten(lists.blocks, lists.policy), lists.discount)
     demand(gain > 0, Duty.OWN_GAIN, f"the program said yes to a policy on which it gains {gain:.3g}")
     for form, truth in (("absolute", gain), ("relative", gain / market.baseline_utility(role))):
         told = getattr(stated, form)

@@ -22,6 +22,8 @@ from qpq_protocol.v1.service_pb2 import Envelope, Frame, Sync
 
 
 class Counterparty:
+    """Plays every node but the program, and holds the calls with it."""
+
     def __init__(
         self,
         setup: Setup,
@@ -131,7 +133,7 @@ class Counterparty:
 
     def _send(self, line: TestConnection, index: int) -> None:
         entry = self.transcript.entries[index]
-        blocks = self.nodes.blocks[index] if entry.blocks_reach(self.setup.role) else ()
+        blocks = self.nodes.blocks[index] if self.negotiation.blocks_reach(entry, self.setup.role) else ()
         line.send(message_frames(entry.envelope, blocks))
 
     # Listening.
@@ -178,7 +180,8 @@ class Counterparty:
         return frame.envelope
 
     def _blocks(self, line: TestConnection, entry: Entry) -> list[bytes]:
-        listed, blocks = entry.message.blocks if entry.blocks_reach(line.role) else (), list[bytes]()
+        listed = entry.message.blocks if self.negotiation.blocks_reach(entry, line.role) else ()
+        blocks: list[bytes] = []
         while len(blocks) < len(listed):
             frame = line.receive("a block")
             if frame is None or not frame.blocks.contents:

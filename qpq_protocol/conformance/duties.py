@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Duty(IntEnum):
+    """Each value is the rule's number in the specification."""
+
     MUTUAL_TLS = 151
     SYNC_FIRST = 152
     RESEND = 153

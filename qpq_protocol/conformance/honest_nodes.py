@@ -21,10 +21,16 @@ from qpq_protocol.market.model import Block, Role
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.author import MessageAuthor
-from qpq_protocol.protocol.bulk import MarketState
+from qpq_protocol.protocol.choices import Choices
+from qpq_protocol.protocol.mandate import Mandate
 from qpq_protocol.protocol.manifest import describe_block
+from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
+from qpq_protocol.protocol.methods.dcr.rounds import Rounds
+from qpq_protocol.protocol.methods.lists.market_state import MarketState
+from qpq_protocol.protocol.methods.lists.referee import ListsReferee
+from qpq_protocol.protocol.methods.registry import METHODS
 from qpq_protocol.protocol.negotiation import Negotiation
-from qpq_protocol.protocol.party import Mandate, Party
+from qpq_protocol.protocol.party import Party
 from qpq_protocol.protocol.third_party import ThirdParty
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -55,6 +61,8 @@ class RuledProposal(NamedTuple):
 
 
 class HonestNodes:
+    """An honest node for every role. The counterparty takes its messages from them."""
+
     def __init__(
         self,
         market: SampleMarket,
@@ -79,19 +87,26 @@ class HonestNodes:
                 continue
             start = [_start(block.public) for block in market.provider.blocks]
             mandate = Mandate(
+                method=METHODS[setup.method],
+                choices=Choices(role=role, terms=setup.terms, mediator=setup.mediator),
                 party=market.provider if role is Role.CP else market.cdn,
-                terms=setup.terms,
-                mediator=setup.mediator,
-                ccr=setup.ccr,
                 start=start.copy if setup.warm and role is Role.CP else None,
             )
             listening = setup.mediator is not Role.MEDIATOR and setup.listens == (role is setup.role)
             self._speakers[role] = Party(mandate, identity, workers, secret, clock, listening=listening)
 
     @property
-    def bulk(self) -> MarketState:
-        assert self.negotiation.bulk
-        return self.negotiation.bulk
+    def lists(self) -> MarketState:
+        """The market's blocks, under DCR or CCR."""
+        referee = self.negotiation.referee
+        assert isinstance(referee, ListsReferee)
+        return referee.decoded
+
+    @property
+    def dcr(self) -> Rounds:
+        referee = self.negotiation.referee
+        assert isinstance(referee, DcrReferee)
+        return referee.rounds
 
     def draft(self) -> UnsignedMessage:
         """The honest message that is due."""
@@ -116,10 +131,10 @@ class HonestNodes:
         self.negotiation.accept(entry, blocks)
         self.blocks.append(blocks)
         if entry.body == "ruling":
-            offer = self.bulk.offers[Role.CP]
-            policy = flatten(self.bulk.blocks, offer.policy)
+            offer = self.dcr.offers[Role.CP]
+            policy = flatten(self.lists.blocks, offer.policy)
             self.rounds.append(
-                RuledProposal(policy, self.bulk.consensus.discount(offer), entry.message.ruling.gap)
+                RuledProposal(policy, self.dcr.consensus.discount(offer), entry.message.ruling.gap)
             )
         return entry
 

@@ -65,7 +65,7 @@ class CaseLauncher:
     def _flags(self, setup: Setup, nodes: HonestNodes) -> Iterator[tuple[object, ...]]:
         yield "--identity", self._home(nodes.identities[setup.role])
         for role in setup.others:
-            flag = "--trust-mediator" if setup.ccr and role is Role.MEDIATOR else "--trust"
+            flag = "--trust-mediator" if setup.method == "ccr" and role is Role.MEDIATOR else "--trust"
             yield flag, self._home(nodes.identities[role]) / "cert.pem"
         if setup.trusts_stranger:
             yield "--trust", self._home(self._identity(_STRANGER)) / "cert.pem"
@@ -78,9 +78,10 @@ class CaseLauncher:
         yield "--discount", ":".join(map(str, dict.fromkeys(terms.discount_range)))
         if setup.mediator:
             yield "--mediator", "third-party" if setup.mediator is Role.MEDIATOR else setup.mediator
+        if setup.method != "dcr":
+            yield "--method", setup.method
         optional: dict[str, tuple[object, ...]] = {
             "caching": ("--caching",),
-            "ccr": ("--method", "ccr"),
             "fixed-penalty": ("--fixed-penalty", terms.fixed_penalty),
             "unequal-power": ("--cp-power", terms.cp_power),
         }

@@ -15,7 +15,6 @@ from qpq_protocol.central_solve import solve
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Allocation, Block, Role
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
 
 PRICE = 0.11
@@ -31,6 +30,8 @@ _ORIGIN_COST, _EDGE_COST = 0.055, 0.005
 
 
 class Candidate(NamedTuple):
+    """One user's one candidate, with both parties' private figures for it."""
+
     user: int
     item: str
     zone: str
@@ -50,7 +51,7 @@ class SampleMarket:
         """In the order of their positions."""
         whole = ContentProvider.load(folder / Role.CP)
         # However small the market, a receiver has to cope with more than one block.
-        blocks = [_users(whole.blocks[0], start, stop) for start, stop in ((0, 4), (4, 6))]
+        blocks = [whole.blocks[0].part(start, stop) for start, stop in ((0, 4), (4, 6))]
         self.provider, self.cdn = replace(whole, blocks=blocks), Cdn.load(folder / Role.CDN)
 
     def margins(self, discount: float) -> dict[Role, Floats]:
@@ -119,18 +120,3 @@ def _write(path: Path, header: str, rows: Iterable[Sequence[object]]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("x", encoding="utf-8", newline="") as stream:
         csv.writer(stream, lineterminator="\n").writerows([header.split(), *rows])
-
-
-def _users(whole: ProviderBlock, start: int, stop: int) -> ProviderBlock:
-    block, users = whole.public, slice(start, stop)
-    offsets = block.offsets[start : stop + 1]
-    at = slice(offsets[0], offsets[-1])
-    public = Block(
-        block.zones[users],
-        block.rates[users],
-        block.slots[users],
-        offsets - offsets[0],
-        block.items[at],
-        block.baseline[at],
-    )
-    return ProviderBlock(public, list(whole.user_ids)[users], whole.revenue[at])

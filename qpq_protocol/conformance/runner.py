@@ -29,6 +29,8 @@ _FIRST_CASE_ALLOWANCE = 3
 
 
 class CaseStatus(StrEnum):
+    """How a case came out."""
+
     PASSED = "passed"
     FAILED = "failed"
     SKIPPED = "skipped"
@@ -38,6 +40,8 @@ class CaseStatus(StrEnum):
 
 @dataclass(frozen=True)
 class Result:
+    """One case's status, with what is needed to understand a failure."""
+
     case: Case
     verdict: CaseStatus
     detail: str = ""
@@ -76,6 +80,8 @@ def read_expected_failures(path: Path) -> set[str]:
 
 
 class Runner:
+    """Runs cases, and skips those that need a feature which the program lacks."""
+
     def __init__(
         self, launcher: CaseLauncher, time_limit: float, expected_failures: Collection[str] = ()
     ) -> None:

@@ -6,20 +6,24 @@ from qpq_protocol.conformance.identities import KeyType
 from qpq_protocol.conformance.market import DISCOUNT, PRICE
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.protocol.opening import Stance
+from qpq_protocol.protocol.method import MethodName
+from qpq_protocol.protocol.methods.registry import METHODS
+from qpq_protocol.protocol.stance import Stance
 
 PARTIES = (Role.CP, Role.CDN)
 
 
 @dataclass(frozen=True)
 class Setup:
+    """The program's role and flags, and the counterparty's key."""
+
     role: Role
     """The program's. The counterparty plays all the others."""
     _: KW_ONLY
     listens: bool = False
     mediator: Role | None = None
     terms: Terms = Terms(PRICE, DISCOUNT)  # noqa: RUF009 (it is frozen)
-    ccr: bool = False
+    method: MethodName = "dcr"
     warm: bool = False
     key_type: KeyType = "p256"
     """The counterparty's."""
@@ -30,7 +34,7 @@ class Setup:
 
     @property
     def features(self) -> set[str]:
-        return Stance(self.terms, 1, self.ccr).features | ({"warm-start"} if self.warm else set())
+        return Stance(self.terms, 1, METHODS[self.method]).features | ({"warm-start"} if self.warm else set())
 
     @property
     def others(self) -> list[Role]:

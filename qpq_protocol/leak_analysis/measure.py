@@ -29,7 +29,7 @@ from qpq_protocol.market.noise.key_file import KEY_BYTES
 from qpq_protocol.market.noise.protection import Protection
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.protocol.party import Disclosure
+from qpq_protocol.protocol.choices import Disclosure
 
 MAX_NIGHTS = 365
 _DRIFT = 0.05

@@ -16,7 +16,7 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.schema import ORIGIN
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import share
-from qpq_protocol.protocol.party import Disclosure
+from qpq_protocol.protocol.choices import Disclosure
 
 _CACHES, _CACHED_SHARE = 8, 0.15
 _USERS, _MOST_USERS, _LIST, _SLOTS = 100, 2000, 50, 5

@@ -11,8 +11,10 @@ from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.leak_analysis.view import Deal, PublicMarket, View, joined
 from qpq_protocol.market.model import Role
-from qpq_protocol.protocol.blocks import decode_policy
+from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
+from qpq_protocol.protocol.methods.lists.blocks import decode_policy
 from qpq_protocol.protocol.negotiation import Negotiation
+from qpq_protocol.protocol.states import MethodState
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
@@ -23,27 +25,30 @@ def read_view(path: Path, role: Role, workers: Workers) -> tuple[View, pb.Statem
     views: list[View] = []
 
     def observe(negotiation: Negotiation, entry: Entry, encoded: Sequence[bytes]) -> None:
-        if not (bulk := negotiation.bulk):
+        if not isinstance(negotiation.state, MethodState) or not negotiation.statement.terms_digest:
             return
-        if negotiation.joint.ccr:
+        if not isinstance(referee := negotiation.referee, DcrReferee):
             raise InputError(
                 f"{path} is a negotiation by CCR, which has no proposals to read: the mediator saw every "
                 "margin, and the counterparty saw only the result"
             )
+        market = referee.decoded
         if not views:
-            views.append(View(role, bulk.terms, PublicMarket.of(bulk.catalogue, bulk.blocks)))
+            views.append(View(role, market.terms, PublicMarket.of(market.catalogue, market.blocks)))
         if entry.body == "proposal" and entry.sender is role:
             said = entry.message.proposal
-            policy = workers.hold(encoded).map(decode_policy, bulk.blocks)
+            policy = workers.hold(encoded).map(decode_policy, market.blocks)
             views[0].record(
-                bulk.consensus, Offer(policy, said.rebate, Report(said.slack, said.reach, said.leverage))
+                referee.rounds.consensus,
+                Offer(policy, said.rebate, Report(said.slack, said.reach, said.leverage)),
             )
 
     negotiation = check_log(log, None, transcript=(blocks, workers), observer=observe).negotiation
-    view, bulk, statement = views[0], negotiation.bulk, negotiation.statement
-    if bulk and statement.agreed:
-        gain, policy = getattr(statement, role).gain, joined(list(bulk.blocks), bulk.policy)
+    view, referee, statement = views[0], negotiation.referee, negotiation.statement
+    if statement.agreed:
+        market = referee.decoded
+        gain, policy = getattr(statement, role).gain, joined(list(market.blocks), market.policy)
         view.deal = Deal(
-            negotiation.policy_round, policy, bulk.discount, gain.absolute or None, gain.relative or None
+            referee.policy_round, policy, market.discount, gain.absolute or None, gain.relative or None
         )
     return view, statement

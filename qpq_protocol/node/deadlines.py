@@ -14,7 +14,7 @@ _POLL_SECONDS = 0.02
 
 
 class Deadlines:
-    """`first_wait` bounds the wait for the first call. After that, the limits apply."""
+    """Enforces a negotiation's connect, idle and overall time-outs, and its cancellation."""
 
     def __init__(self, limits: Limits, first_wait: float | None, cancel: threading.Event | None) -> None:
         self.wake = threading.Event()

@@ -31,6 +31,8 @@ _MEANINGS = {
 
 
 class Failure(NamedTuple):
+    """The error to raise on this side, and the abort to send to the other."""
+
     error: Exception
     abort: pb.Abort | None
     """None where the negotiation can be resumed."""
@@ -68,6 +70,8 @@ def code_name(abort: pb.Abort) -> str:
 def classify(error: Exception, negotiation: Negotiation, own: Role, culprit: Role) -> Failure:
     if isinstance(error, TransportError | OSError | MemoryError):
         return Failure(error, None)
+    if isinstance(error, TermsError):  # The other side's hello lacks this side's method.
+        return Failure(error, _abort(Rule.FEATURES.code, Rule.FEATURES))
     if not isinstance(error, Violation):
         code = "CANCELLED" if isinstance(error, StoppedError) else "INTERNAL"
         return Failure(error, _abort("OWN_INPUT" if isinstance(error, InputError) else code))

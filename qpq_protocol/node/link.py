@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.frames import encode_frame, message_frames
+from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.opening import ROLES, WIRE_ROLES
 from qpq_protocol.protocol.rules import NAMES, Rule
 from qpq_protocol.protocol.transcript import Entry, Transcript
@@ -15,6 +16,8 @@ _MOST_FRUITLESS_CALLS = 3
 
 
 class Link:
+    """The connection to one other node, and how much of the transcript that node holds."""
+
     def __init__(self, remote: Role, source: StreamSource) -> None:
         self.remote, self.source = remote, source
         self.stream: Stream | None = None
@@ -84,11 +87,11 @@ class Link:
     def is_behind(self, transcript: Transcript) -> bool:
         return self.synced and self._sent < len(transcript)
 
-    def catch_up(self, transcript: Transcript, blocks: Sequence[Sequence[bytes]]) -> None:
+    def catch_up(self, negotiation: Negotiation, blocks: Sequence[Sequence[bytes]]) -> None:
         """Queue the messages that the other node lacks. The caller has made them durable."""
+        transcript = negotiation.transcript
         while self.stream and self.is_behind(transcript):
             entry = transcript.entries[self._sent]
-            self.stream.send(
-                message_frames(entry.envelope, blocks[self._sent] if entry.blocks_reach(self.remote) else ())
-            )
+            visible = blocks[self._sent] if negotiation.blocks_reach(entry, self.remote) else ()
+            self.stream.send(message_frames(entry.envelope, visible))
             self._sent += 1

@@ -4,20 +4,21 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from qpq_protocol.bargaining.party_model import role_of
+from qpq_protocol.audit.views import LATEST_VERSION
 from qpq_protocol.compute.cluster import Cluster
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role, counterparty
-from qpq_protocol.node.results import party_results, save_forecast
+from qpq_protocol.node.results.publish import mediator_results, party_results
 from qpq_protocol.node.run import Node
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
-from qpq_protocol.protocol.author import Secrets
+from qpq_protocol.protocol.draft import Secrets
+from qpq_protocol.protocol.mandate import Mandate
 from qpq_protocol.protocol.negotiation import Negotiation
-from qpq_protocol.protocol.party import Mandate, Party
+from qpq_protocol.protocol.party import Party
 from qpq_protocol.protocol.third_party import ThirdParty
 
 NOBODY_LISTENS = "with a third-party mediator, both parties connect to it and neither listens"
@@ -25,6 +26,8 @@ NOBODY_LISTENS = "with a third-party mediator, both parties connect to it and ne
 
 @dataclass(eq=False, repr=False)
 class PartyNode(Node[Party]):
+    """The provider's node, or the CDN's."""
+
     mandate: Mandate
     identity: Identity
     trust: dict[Role, Trust]
@@ -33,7 +36,8 @@ class PartyNode(Node[Party]):
     workers: int | Cluster | None
 
     def __post_init__(self) -> None:
-        self.role, self.limits = role_of(self.mandate.party), self.mandate.limits
+        self.role, self.limits = self.mandate.choices.role, self.mandate.choices.limits
+        self.log_version = self.mandate.method.format_version
 
     @property
     def remote(self) -> Role:
@@ -47,15 +51,17 @@ class PartyNode(Node[Party]):
             raise InputError(NOBODY_LISTENS)
         return self.remote
 
-    def speaker(self, workers: Workers, secrets: Secrets, *, listening: bool) -> Party:
+    def author(self, workers: Workers, secrets: Secrets, *, listening: bool) -> Party:
         return Party(self.mandate, self.identity, workers, secrets, time.time, listening=listening)
 
-    def conclude(self, speaker: Party, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
-        return party_results(speaker, negotiation, public, folder)
+    def conclude(self, author: Party, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
+        return party_results(author.bargainer(negotiation), public, folder)
 
 
 @dataclass(eq=False, repr=False)
 class MediatorNode(Node[ThirdParty]):
+    """A third party's node."""
+
     identity: Identity
     trust: dict[Role, Trust]
     out: Path
@@ -64,12 +70,13 @@ class MediatorNode(Node[ThirdParty]):
     workers: int | Cluster | None
 
     role = Role.MEDIATOR
+    log_version = LATEST_VERSION  # It opens its log before it knows the method.
 
-    def speaker(self, workers: Workers, secrets: Secrets, *, listening: bool) -> ThirdParty:
+    def author(self, workers: Workers, secrets: Secrets, *, listening: bool) -> ThirdParty:
         return ThirdParty(self.identity.chain, secrets, self.limits)
 
     def conclude(
-        self, speaker: ThirdParty, negotiation: Negotiation, public: Outcome, folder: Path
+        self, author: ThirdParty, negotiation: Negotiation, public: Outcome, folder: Path
     ) -> Outcome:
-        save_forecast(negotiation, folder)
+        mediator_results(negotiation.referee, public, folder)
         return public

@@ -27,7 +27,8 @@ from qpq_protocol.outcome import Outcome, Progress
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
-from qpq_protocol.protocol.author import MessageAuthor, Secrets
+from qpq_protocol.protocol.author import MessageAuthor
+from qpq_protocol.protocol.draft import Secrets
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import NAMES
 
@@ -53,14 +54,15 @@ class Node(ABC, Generic[_S]):
     """The output folder. A server makes one inside it for each negotiation."""
     limits: Limits
     keep_transcript: bool
+    log_version: int
     workers: int | Cluster | None
     """A number of threads, a cluster, or None for one thread a core."""
 
     @abstractmethod
-    def speaker(self, workers: Workers, secrets: Secrets, *, listening: bool) -> _S: ...
+    def author(self, workers: Workers, secrets: Secrets, *, listening: bool) -> _S: ...
 
     @abstractmethod
-    def conclude(self, speaker: _S, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
+    def conclude(self, author: _S, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
         """Write this node's own files into `folder`, and add what it knows to the public outcome."""
 
     def check_certificates(self, *, listening: bool) -> None:
@@ -80,28 +82,29 @@ class Node(ABC, Generic[_S]):
     ) -> Outcome:
         listening = links[0].source.listening
         self.check_certificates(listening=listening)
-        journal = Journal(out, self.role, self.identity)
-        confirmed = False
+        journal = Journal(out, self.role, self.identity, self.log_version)
+        confirmed, keep_blocks = False, self.keep_transcript
         try:
             with self._open_workers() as workers, observed(self.role, progress) as observation:
                 negotiation = Negotiation(self._admit, workers, lambda: time.time() + self.limits.clock_skew)
-                speaker = self.speaker(workers, journal.secret, listening=listening)
+                author = self.author(workers, journal.secret, listening=listening)
                 if journal.past and first_wait is None:
                     first_wait = self.limits.timeout
                 deadlines = Deadlines(self.limits, first_wait, cancel)
                 session = Session(
-                    negotiation, speaker, self.identity, journal, links, deadlines, observation.on_round
+                    negotiation, author, self.identity, journal, links, deadlines, observation.on_round
                 )
                 try:
                     session.negotiate()
-                    outcome = self._publish(speaker, negotiation, journal)
+                    outcome = self._publish(author, negotiation, journal)
                     observation.outcome = outcome
+                    keep_blocks |= negotiation.keeps_blocks
                     confirmed = session.await_receipts(self.limits)
                 finally:
                     session.hang_up()
         finally:
             failed = journal.ending not in (None, SIGNED)
-            journal.close(finished=confirmed or failed, keep_blocks=self.keep_transcript)
+            journal.close(finished=confirmed or failed, keep_blocks=keep_blocks)
         _log.info(
             "negotiation %s: %s after %d rounds", outcome.negotiation_id, outcome.status, outcome.rounds
         )
@@ -110,13 +113,13 @@ class Node(ABC, Generic[_S]):
     def _open_workers(self) -> AbstractContextManager[Workers]:
         return nullcontext(self.workers) if isinstance(self.workers, Cluster) else Threads(self.workers)
 
-    def _publish(self, speaker: _S, negotiation: Negotiation, journal: Journal) -> Outcome:
+    def _publish(self, author: _S, negotiation: Negotiation, journal: Journal) -> Outcome:
         if journal.ending:
             on_cluster = isinstance(self.workers, Cluster)
             return load_result(journal.folder, with_policy=self.role is Role.CP and not on_cluster)
         agreement = Agreement.of(negotiation)
         with journal.publishing() as folder:
-            outcome = self.conclude(speaker, negotiation, agreement.outcome, folder)
+            outcome = self.conclude(author, negotiation, agreement.outcome, folder)
             save_result(folder, self.role, outcome)
             write_new(folder / AGREEMENT, agreement.encode())
         journal.seal(SIGNED)

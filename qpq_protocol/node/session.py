@@ -37,10 +37,12 @@ class _Arrival:
 
 
 class Session:
+    """Runs one node's side of a negotiation over its links, from the journal's last record to the end."""
+
     def __init__(
         self,
         negotiation: Negotiation,
-        speaker: MessageAuthor,
+        author: MessageAuthor,
         identity: Identity,
         journal: Journal,
         links: Sequence[Link],
@@ -48,7 +50,7 @@ class Session:
         progress: Callable[[Progress], object],
     ) -> None:
         self._negotiation, self._transcript = negotiation, negotiation.transcript
-        self._author, self._role, self._identity = speaker, speaker.role, identity
+        self._author, self._role, self._identity = author, author.role, identity
         self._journal, self._links, self._deadlines, self._progress = journal, links, deadlines, progress
         self._blocks: list[Sequence[bytes]] = []
         self._arrival: _Arrival | None = None
@@ -127,7 +129,6 @@ class Session:
             block_store.append(content)
             draft.message.blocks.append(describe_block(content))
         entry = self._sign(draft.message)
-        self._negotiation.own_blocks = draft.market
         self._negotiation.check(entry)
         self._record(entry, block_store.claim(block.size for block in entry.message.blocks))
 
@@ -139,8 +140,7 @@ class Session:
 
     def _listen(self) -> None:
         """Handle one frame, or wait a moment for one."""
-        if self._negotiation.state is State.RULING:
-            self._negotiation.due_ruling()  # While the mediator computes the same.
+        self._negotiation.prepare()
         for link in self._links:
             if link.renew(self._deadlines.wake):
                 self._forget_arrival(link)
@@ -223,11 +223,11 @@ class Session:
             self._journal.block_store.drop_unclaimed()
 
     def _record(self, entry: Entry, blocks: Sequence[bytes], recalled: bool = False) -> None:
+        rounds = len(self._negotiation.rulings)
         self._accept(entry, blocks, recalled=recalled)
         self._journal.record(entry)
         self._deadlines.note_progress()
-        if entry.body == "ruling":
-            ruling = self._negotiation.rulings[-1]
+        for ruling in self._negotiation.rulings[rounds:]:
             step = Progress(*(getattr(ruling, name) for name in Progress._fields))
             _log.debug("round %d: gap %.3g, penalty %.3g", step.round, step.gap, step.penalty)
             self._progress(step)
@@ -242,10 +242,10 @@ class Session:
         for link in self._links:
             if link.is_behind(self._transcript):
                 self._journal.commit()
-                link.catch_up(self._transcript, self._blocks)
+                link.catch_up(self._negotiation, self._blocks)
 
     def _listed(self, entry: Entry) -> Sequence[pb.BlockDigest]:
-        return entry.message.blocks if entry.blocks_reach(self._role) else ()
+        return entry.message.blocks if self._negotiation.blocks_reach(entry, self._role) else ()
 
     def _comes_from(self, link: Link, signer: Role) -> bool:
         return signer is link.remote or (link.remote is Role.MEDIATOR and signer is not self._role)

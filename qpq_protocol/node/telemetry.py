@@ -14,6 +14,8 @@ _SCOPE = "qpq_protocol"
 
 
 class Observation:
+    """Passes each round to the caller's callback and to the tracer."""
+
     def __init__(self, progress: Callable[[Progress], object] | None, tracer: Any = None) -> None:
         self._progress, self._tracer = progress, tracer
         self._round_began = time.time_ns()

@@ -10,6 +10,8 @@ from qpq_protocol.errors import InputError
 
 @dataclass
 class Findings:
+    """Everything that a check has to tell, by how much it matters."""
+
     problems: list[str] = field(default_factory=list)
     """Each would stop a negotiation."""
     warnings: list[str] = field(default_factory=list)

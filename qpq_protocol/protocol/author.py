@@ -1,32 +1,19 @@
 """What it takes to speak in a negotiation."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Protocol
 
-from qpq_protocol.compute.workers import Shards
 from qpq_protocol.errors import InputError
-from qpq_protocol.market.model import Block, Role
+from qpq_protocol.market.model import Role
+from qpq_protocol.protocol.draft import Draft
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
-Secrets = Callable[[str], bytes]
-"""Gives 32 unguessable bytes for a purpose, the same each time within one negotiation."""
-
-
-@dataclass(frozen=True)
-class Draft:
-    """A message with only its body, and its blocks."""
-
-    message: pb.Message
-    blocks: Iterable[bytes] = ()
-    market: Shards[Block] | None = None
-    """What a market's blocks encode."""
-
 
 class MessageAuthor(Protocol):
+    """Writes one node's messages: a party's, or a third party's."""
+
     role: Role
 
     def draft(self, negotiation: Negotiation) -> Draft:

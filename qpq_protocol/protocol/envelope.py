@@ -67,3 +67,8 @@ def known_fields(message: _M) -> _M:
     copy.CopyFrom(message)
     copy.DiscardUnknownFields()
     return copy
+
+
+def differing_fields(one: _M, other: _M) -> list[str]:
+    """The names of the known fields in which two messages of one kind differ."""
+    return [name for name in one.DESCRIPTOR.fields_by_name if getattr(one, name) != getattr(other, name)]

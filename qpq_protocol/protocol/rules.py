@@ -6,6 +6,8 @@ from qpq_protocol.market.model import Role
 
 
 class Rule(Enum):
+    """A rule's number and error code. The comment beside each says what it prevents."""
+
     # The stream.
     FRAME_SIZE = 101, "LIMIT_EXCEEDED"  # Exhausting memory with one frame.
     FRAME_ORDER = 102, "MALFORMED"  # Garbage, or blocks that no message announced.

@@ -1,4 +1,4 @@
-"""The one table of who may say what, and when. It judges every node, this one included."""
+"""The states that every negotiation passes through, and the form of a row in the table of transitions."""
 
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
@@ -7,20 +7,13 @@ from qpq_protocol.market.model import Role
 
 
 class State(Enum):
-    """Each is named for the message that is due."""
+    """The states before and after a method's own. Each is named for the message that is due."""
 
     CP_HELLO = auto()
     CDN_HELLO = auto()
     MEDIATOR_HELLO = auto()
     CDN_TERMS = auto()
     CP_TERMS = auto()
-    MARKET = auto()
-    CP_PROPOSAL = auto()
-    CDN_PROPOSAL = auto()
-    RULING = auto()
-    CP_MARGINS = auto()
-    CDN_MARGINS = auto()
-    SOLUTION = auto()
     CP_DECISION = auto()
     CDN_DECISION = auto()
     CDN_SIGNATURE = auto()
@@ -30,60 +23,60 @@ class State(Enum):
     ABORTED = auto()
 
 
+class MethodState(Enum):
+    """The base of each method's own states, which lie between the terms and the decisions."""
+
+
+AnyState = State | MethodState
+
+
+class Body(StrEnum):
+    """The messages that all methods share, by their names in the .proto file. None has blocks."""
+
+    HELLO = "hello"
+    TERMS = "terms"
+    DECISION = "decision"
+    SIGNATURE = "signature"
+    ABORT = "abort"
+
+
 class When(StrEnum):
     """What a message turned out to mean, where more than one state can follow it."""
 
     ALWAYS = ""
     THIRD_PARTY = "third party"
     MISMATCH = "mismatch"
-    CCR = "CCR"
     POLICY = "a policy"
     NO_DEAL = "no deal"
 
 
 class Transition(NamedTuple):
-    state: State
+    """In `state`, `speaker` may send `body`. If it turns out to mean `when`, the next state is `then`."""
+
+    state: AnyState
     speaker: Role
     """MEDIATOR stands for whichever node hosts the mediator."""
     body: str
-    when: When
-    then: State
+    when: str
+    """A `When`, or after the terms the name of the method that they chose."""
+    then: AnyState
 
 
-TRANSITIONS = tuple(
-    Transition(*row)
-    for row in (
-        (State.CP_HELLO, Role.CP, "hello", When.ALWAYS, State.CDN_HELLO),
-        (State.CDN_HELLO, Role.CDN, "hello", When.ALWAYS, State.CDN_TERMS),
-        (State.CDN_HELLO, Role.CDN, "hello", When.THIRD_PARTY, State.MEDIATOR_HELLO),
-        (State.CDN_HELLO, Role.CDN, "hello", When.MISMATCH, State.REFUSED),
-        (State.MEDIATOR_HELLO, Role.MEDIATOR, "hello", When.ALWAYS, State.CDN_TERMS),
-        (State.MEDIATOR_HELLO, Role.MEDIATOR, "hello", When.MISMATCH, State.REFUSED),
-        (State.CDN_TERMS, Role.CDN, "terms", When.ALWAYS, State.CP_TERMS),
-        (State.CP_TERMS, Role.CP, "terms", When.ALWAYS, State.MARKET),
-        (State.CP_TERMS, Role.CP, "terms", When.MISMATCH, State.REFUSED),
-        (State.MARKET, Role.CP, "market", When.ALWAYS, State.CP_PROPOSAL),
-        (State.MARKET, Role.CP, "market", When.CCR, State.CP_MARGINS),
-        (State.CP_PROPOSAL, Role.CP, "proposal", When.ALWAYS, State.CDN_PROPOSAL),
-        (State.CP_PROPOSAL, Role.CP, "withdrawal", When.ALWAYS, State.CDN_SIGNATURE),
-        (State.CDN_PROPOSAL, Role.CDN, "proposal", When.ALWAYS, State.RULING),
-        (State.CDN_PROPOSAL, Role.CDN, "withdrawal", When.ALWAYS, State.CDN_SIGNATURE),
-        (State.RULING, Role.MEDIATOR, "ruling", When.ALWAYS, State.CP_PROPOSAL),
-        (State.RULING, Role.MEDIATOR, "ruling", When.POLICY, State.CP_DECISION),
-        (State.RULING, Role.MEDIATOR, "ruling", When.NO_DEAL, State.CDN_SIGNATURE),
-        (State.CP_MARGINS, Role.CP, "margins", When.ALWAYS, State.CDN_MARGINS),
-        (State.CDN_MARGINS, Role.CDN, "margins", When.ALWAYS, State.SOLUTION),
-        (State.SOLUTION, Role.MEDIATOR, "solution", When.POLICY, State.CP_DECISION),
-        (State.SOLUTION, Role.MEDIATOR, "solution", When.NO_DEAL, State.CDN_SIGNATURE),
-        (State.CP_DECISION, Role.CP, "decision", When.ALWAYS, State.CDN_DECISION),
-        (State.CP_DECISION, Role.CP, "decision", When.NO_DEAL, State.CDN_SIGNATURE),
-        (State.CDN_DECISION, Role.CDN, "decision", When.ALWAYS, State.CDN_SIGNATURE),
-        (State.CDN_DECISION, Role.CDN, "decision", When.NO_DEAL, State.CDN_SIGNATURE),
-        (State.CDN_SIGNATURE, Role.CDN, "signature", When.ALWAYS, State.CP_SIGNATURE),
-        (State.CP_SIGNATURE, Role.CP, "signature", When.ALWAYS, State.SIGNED),
-    )
+OPENING = (
+    Transition(State.CP_HELLO, Role.CP, Body.HELLO, When.ALWAYS, State.CDN_HELLO),
+    Transition(State.CDN_HELLO, Role.CDN, Body.HELLO, When.ALWAYS, State.CDN_TERMS),
+    Transition(State.CDN_HELLO, Role.CDN, Body.HELLO, When.THIRD_PARTY, State.MEDIATOR_HELLO),
+    Transition(State.CDN_HELLO, Role.CDN, Body.HELLO, When.MISMATCH, State.REFUSED),
+    Transition(State.MEDIATOR_HELLO, Role.MEDIATOR, Body.HELLO, When.ALWAYS, State.CDN_TERMS),
+    Transition(State.MEDIATOR_HELLO, Role.MEDIATOR, Body.HELLO, When.MISMATCH, State.REFUSED),
+    Transition(State.CDN_TERMS, Role.CDN, Body.TERMS, When.ALWAYS, State.CP_TERMS),
+    Transition(State.CP_TERMS, Role.CP, Body.TERMS, When.MISMATCH, State.REFUSED),
 )
-
-SPEAKER = {row.state: row.speaker for row in TRANSITIONS}
-BODIES = {state: {row.body for row in TRANSITIONS if row.state is state} for state in State}
-NEXT = {(row.state, row.body, row.when): row.then for row in TRANSITIONS}
+CLOSING = (
+    Transition(State.CP_DECISION, Role.CP, Body.DECISION, When.ALWAYS, State.CDN_DECISION),
+    Transition(State.CP_DECISION, Role.CP, Body.DECISION, When.NO_DEAL, State.CDN_SIGNATURE),
+    Transition(State.CDN_DECISION, Role.CDN, Body.DECISION, When.ALWAYS, State.CDN_SIGNATURE),
+    Transition(State.CDN_DECISION, Role.CDN, Body.DECISION, When.NO_DEAL, State.CDN_SIGNATURE),
+    Transition(State.CDN_SIGNATURE, Role.CDN, Body.SIGNATURE, When.ALWAYS, State.CP_SIGNATURE),
+    Transition(State.CP_SIGNATURE, Role.CP, Body.SIGNATURE, When.ALWAYS, State.SIGNED),
+)

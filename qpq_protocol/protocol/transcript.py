@@ -34,12 +34,10 @@ class Entry:
     body: str
     """The name of the message's body, such as "proposal"."""
 
-    def blocks_reach(self, node: Role) -> bool:
-        """Margins go from their owner to the third party and no further."""
-        return self.body != "margins" or node in (self.sender, Role.MEDIATOR)
-
 
 class Transcript:
+    """The messages so far, and the certificate of each node that has spoken."""
+
     def __init__(self, admit: Admit) -> None:
         self._admit = admit
         self.entries: list[Entry] = []

@@ -54,7 +54,10 @@ from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.session import Session
 from qpq_protocol.pki import chain
-from qpq_protocol.protocol import blocks, opening, party, third_party, transcript
+from qpq_protocol.protocol import bargainer, opening, transcript
+from qpq_protocol.protocol.methods.ccr import bargainer as ccr
+from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
+from qpq_protocol.protocol.methods.lists import blocks
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.transport.dialer import Dialer
 
@@ -117,10 +120,10 @@ BEFORE = {
     "NO_USER_IDS": lambda: setattr(opening, "FEATURES", ("private-viewer-0",)),
     "TRUE_REPORT": lambda: alter_result(certificate, "_report", lambda report: replace(report, slack=0.0)),
     "WITHDRAW": lambda: setattr(local.FastSolver, "can_gain", lambda _: True),
-    "MARGINS_STAY": lambda: setattr(transcript.Entry, "blocks_reach", lambda *_: True),
-    "TRUE_SOLUTION": lambda: wrap(third_party, "solve_central", _lopsided),
+    "MARGINS_STAY": lambda: setattr(CcrReferee, "blocks_reach", lambda *_: True),
+    "TRUE_SOLUTION": lambda: wrap(ccr, "solve_central", _lopsided),
     "OWN_GAIN": lambda: alter_result(PartyModel, "gain", abs),
-    "TRUE_GAIN": lambda: alter_result(party, "share", lambda share: 2 * share),
+    "TRUE_GAIN": lambda: alter_result(bargainer, "share", lambda share: 2 * share),
     "BOTH_SIGNATURES": lambda: setattr(Session, "_is_in_doubt", lambda _: False),
     "NO_FREE_TEXT": lambda: alter_result(failures, "_abort", _with_free_text),
     "RECORDS": lambda: setattr(Journal, "seal", lambda *_: None),

@@ -12,7 +12,7 @@ import pytest
 from qpq_protocol import Cdn, ContentProvider, InputError, Limits, Protection, Terms
 from qpq_protocol.compute.cluster import Cluster
 from qpq_protocol.experiments.scenarios import synthetic
-from qpq_protocol.protocol.blocks import decode_policy
+from qpq_protocol.protocol.methods.lists.blocks import decode_policy
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.solvers import ConstrainedSolver
 from tests.markets import random_market

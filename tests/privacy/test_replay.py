@@ -7,8 +7,9 @@ from qpq_protocol import InputError, Protection, Terms, VerificationError, verif
 from qpq_protocol.bargaining.distributed.local import FastSolver
 from qpq_protocol.bargaining.problem import Problem
 from qpq_protocol.cli.main import main
-from qpq_protocol.protocol import blocks
-from qpq_protocol.protocol.party import Party
+from qpq_protocol.protocol.bargainer import Bargainer
+from qpq_protocol.protocol.methods.ccr import bargainer as ccr
+from qpq_protocol.protocol.methods.lists import blocks
 from tests.markets import CASES, load_case
 from tests.peers import OTHER, TERMS, Stage
 from tests.privacy.tables import KEY, PROTECTION, secrets_of, with_secrets
@@ -71,7 +72,7 @@ def test_margins_replay_from_a_transcript_that_holds_them(stage):
 def test_margins_that_are_not_the_committed_ones_are_caught(stage, monkeypatch):
     encode = blocks.encode_margins
     with monkeypatch.context() as patch:
-        patch.setattr(blocks, "encode_margins", lambda m, salt: encode(replace(m, values=m.values * 2), salt))
+        patch.setattr(ccr, "encode_margins", lambda m, salt: encode(replace(m, values=m.values * 2), salt))
         stage.mediate(MARKET, method="ccr", keep_transcript=True)
     with pytest.raises(VerificationError, match="the CDN's margins did not come"):
         audit(stage, "cdn")
@@ -120,14 +121,14 @@ def test_a_party_that_changes_its_numbers_is_caught_in_the_other_sides_transcrip
 
 @pytest.mark.parametrize("disclose", ["relative", "absolute", "commitment"])
 def test_a_misreported_gain_is_caught(stage, monkeypatch, disclose):
-    honest = Party._disclosure
+    honest = Bargainer._disclosure
 
     def modest(party):
         party.disclosed = party.disclosed[0] * 0.99, party.disclosed[1]
         return honest(party)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Party, "_disclosure", modest)
+        patch.setattr(Bargainer, "_disclosure", modest)
         stage.negotiate(MARKET, keep_transcript=True, disclose=disclose)
     for role in ROLES:
         assert stage.verify(role).outcome.agreed

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from qpq_protocol.market.model import UNIT, Allocation
-from qpq_protocol.protocol import blocks, packing
+from qpq_protocol.protocol import packing
+from qpq_protocol.protocol.catalogue import decode_catalogue, encode_catalogue
+from qpq_protocol.protocol.methods.lists import blocks
 from qpq_protocol.protocol.rules import Rule, Violation
 from qpq_protocol.v1 import messages_pb2 as pb
 from tests.markets import random_market
@@ -50,8 +52,8 @@ def test_a_market_and_a_policy_come_back_exactly(provider):
     block, catalogue = provider.blocks[0].public, provider.catalogue
     decoded = decode_users(blocks.encode_users(block), provider)
     assert all(np.array_equal(value, getattr(decoded, name)) for name, value in vars(block).items())
-    pages = blocks.encode_catalogue(catalogue, provider.direct)
-    again, direct = blocks.decode_catalogue(pages, len(catalogue.items), len(catalogue.zones), caching=True)
+    pages = encode_catalogue(catalogue, provider.direct)
+    again, direct = decode_catalogue(pages, len(catalogue.items), len(catalogue.zones), caching=True)
     assert (again.items, again.zones, again.sizes.tolist()) == (
         catalogue.items,
         catalogue.zones,

@@ -15,11 +15,11 @@ from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Allocation, Role
-from qpq_protocol.protocol.blocks import encode_policy
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, extend_transcript, signed_bytes
 from qpq_protocol.protocol.frames import message_frames
+from qpq_protocol.protocol.methods.dcr.method import DcrState
+from qpq_protocol.protocol.methods.lists.blocks import encode_policy
 from qpq_protocol.protocol.opening import WIRE_ROLES
-from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.v1.service_pb2 import Envelope
 
@@ -32,7 +32,7 @@ LISTENING_CP = Setup(Role.CP, listens=True)
 CONNECTING_CDN = Setup(Role.CDN)
 MEDIATED_CP = Setup(Role.CP, mediator=Role.MEDIATOR)
 MEDIATED_CDN = Setup(Role.CDN, mediator=Role.MEDIATOR)
-CCR_CP, CCR_CDN = replace(MEDIATED_CP, ccr=True), replace(MEDIATED_CDN, ccr=True)
+CCR_CP, CCR_CDN = replace(MEDIATED_CP, method="ccr"), replace(MEDIATED_CDN, method="ccr")
 
 SHORT_TIMEOUT = 3
 
@@ -109,7 +109,7 @@ def harmful_policy(move: UnsignedMessage, other: Counterparty) -> None:
     """Show each user what is worst for the program."""
     margins = other.nodes.market.margins(other.setup.terms.reference_discount)[other.setup.role]
     blocks = []
-    for public in other.nodes.bulk.blocks:
+    for public in other.nodes.lists.blocks:
         own, margins = np.split(margins, [len(public.items)])
         users = zip(public.offsets, public.offsets[1:], public.slots, strict=False)
         worst = np.concatenate([start + np.argsort(own[start:stop])[:slots] for start, stop, slots in users])
@@ -138,7 +138,7 @@ def lies(*edits: Edit) -> Act:
     def act(other: Counterparty) -> None:
         move = edited(other, *edits)
         frames = other.frames(move)
-        if other.negotiation.state is State.MARKET:
+        if other.negotiation.state is DcrState.MARKET:
             # A CDN that has swallowed the market now signs no deal, which shows at once.
             bait = other.nodes.place(pb.Message(withdrawal=pb.Withdrawal()))
             bait.message.sequence += 1
@@ -174,7 +174,7 @@ def envelope_of(
 
 
 def in_round(number: int, act: Act) -> Act:
-    return lambda other: act(other) if other.negotiation.round == number else other.step()
+    return lambda other: act(other) if len(other.negotiation.rulings) + 1 == number else other.step()
 
 
 def falls_silent(other: Counterparty) -> None:

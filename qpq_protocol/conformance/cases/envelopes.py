@@ -25,6 +25,7 @@ from qpq_protocol.limits import MAX_BLOCK_BYTES
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, STATEMENT_TYPE
 from qpq_protocol.protocol.frames import message_frames
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -88,7 +89,7 @@ def _drops_a_block(move: UnsignedMessage, _: Counterparty) -> None:
 CASES = (
     Case("forged/payload-type", Rule.PAYLOAD_TYPE, CP, {State.CDN_TERMS: _signs(bytes, STATEMENT_TYPE)}),
     Case("forged/untrusted-signer", Rule.TRUSTED, CONNECTING_CDN, {State.CP_HELLO: lies(_as_stranger)}),
-    Case("forged/another-key", Rule.SIGNATURE, CDN, {State.CP_PROPOSAL: lies(_as_stranger)}),
+    Case("forged/another-key", Rule.SIGNATURE, CDN, {DcrState.CP_PROPOSAL: lies(_as_stranger)}),
     Case(
         "forged/altered-payload",
         Rule.SIGNATURE,
@@ -99,7 +100,7 @@ CASES = (
     Case("forged/sender", Rule.WELL_FORMED, CP, {State.CDN_TERMS: lies(field("sender", pb.ROLE_CP))}),
     Case("forged/signed-garbage", Rule.WELL_FORMED, CDN, {State.CP_HELLO: _signs(lambda _: b"\xff" * 40)}),
     Case("order/sequence", Rule.SEQUENCE, CP, {State.CDN_TERMS: lies(field("sequence", lambda n: n + 1))}),
-    Case("order/replayed", Rule.SEQUENCE, CDN, {State.CP_PROPOSAL: in_round(2, _repeats(3))}, _MISPLACED),
+    Case("order/replayed", Rule.SEQUENCE, CDN, {DcrState.CP_PROPOSAL: in_round(2, _repeats(3))}, _MISPLACED),
     Case(
         "order/skipped", Rule.SEQUENCE, CDN, {State.CP_TERMS: _runs_ahead(then_goes_back=False)}, _MISPLACED
     ),
@@ -107,7 +108,7 @@ CASES = (
         "order/reordered",
         Rule.SEQUENCE,
         CP,
-        {State.CDN_PROPOSAL: _runs_ahead(then_goes_back=True)},
+        {DcrState.CDN_PROPOSAL: _runs_ahead(then_goes_back=True)},
         _MISPLACED,
     ),
     Case(
@@ -126,21 +127,23 @@ CASES = (
         {State.CDN_TERMS: _from_another_negotiation},
         Refused(also=(Rule.TRANSCRIPT,)),
     ),
-    Case("order/party-rules", Rule.TURN, MEDIATED_CP, {State.RULING: lies(sent_by(Role.CDN))}),
-    Case("order/reflected", Rule.TURN, CP, {State.CDN_PROPOSAL: _repeats(1)}, _MISPLACED),
+    Case("order/party-rules", Rule.TURN, MEDIATED_CP, {DcrState.RULING: lies(sent_by(Role.CDN))}),
+    Case("order/reflected", Rule.TURN, CP, {DcrState.CDN_PROPOSAL: _repeats(1)}, _MISPLACED),
     Case(
         "order/early-decision",
         Rule.TURN,
         CDN,
-        {State.CP_PROPOSAL: lies(instead(decision=pb.Decision(accept=True)))},
+        {DcrState.CP_PROPOSAL: lies(instead(decision=pb.Decision(accept=True)))},
     ),
     Case(
         "blocks/padded",
         Rule.BLOCK_LIST,
         CDN,
-        {State.CP_PROPOSAL: lies(block(0, lambda content: content + unknown_field(4096)))},
+        {DcrState.CP_PROPOSAL: lies(block(0, lambda content: content + unknown_field(4096)))},
     ),
-    Case("blocks/announced-oversize", Rule.BLOCK_LIST, CDN, {State.CP_PROPOSAL: lies(_announces_too_much)}),
-    Case("blocks/one-too-few", Rule.BLOCK_LIST, CP, {State.CDN_PROPOSAL: lies(_drops_a_block)}),
-    Case("blocks/wrong-digest", Rule.BLOCK_DIGEST, CDN, {State.CP_PROPOSAL: lies(_swaps_a_block)}),
+    Case(
+        "blocks/announced-oversize", Rule.BLOCK_LIST, CDN, {DcrState.CP_PROPOSAL: lies(_announces_too_much)}
+    ),
+    Case("blocks/one-too-few", Rule.BLOCK_LIST, CP, {DcrState.CDN_PROPOSAL: lies(_drops_a_block)}),
+    Case("blocks/wrong-digest", Rule.BLOCK_DIGEST, CDN, {DcrState.CP_PROPOSAL: lies(_swaps_a_block)}),
 )

@@ -25,6 +25,7 @@ from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.conformance.market import NO_DEAL_DISCOUNTS
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -78,7 +79,7 @@ CASES = (
         {
             State.CP_HELLO: _from_the_future,
             State.CP_TERMS: says(field("terms.discount_low", 0.1), field("terms.valid_seconds", 60)),
-            State.MARKET: says(_two_pages),
+            DcrState.MARKET: says(_two_pages),
         },
         Signed(),
     ),

@@ -19,6 +19,7 @@ from qpq_protocol.conformance.failures import Skipped
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.limits import MAX_BLOCK_CANDIDATES, MAX_BLOCKS
 from qpq_protocol.market.model import Role
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1.blocks_pb2 import CataloguePage, StartBlock, UserBlock
@@ -49,58 +50,58 @@ CASES = (
         "market/past-the-stated-limit",
         Rule.MARKET_SIZE,
         CDN,
-        {State.MARKET: lies(_too_many_items)},
+        {DcrState.MARKET: lies(_too_many_items)},
     ),
-    Case("market/oversize-block", Rule.MARKET_SIZE, CDN, {State.MARKET: lies(_too_large_a_block)}),
-    Case("market/too-many-blocks", Rule.MARKET_SIZE, CDN, {State.MARKET: lies(_too_many_blocks)}),
+    Case("market/oversize-block", Rule.MARKET_SIZE, CDN, {DcrState.MARKET: lies(_too_large_a_block)}),
+    Case("market/too-many-blocks", Rule.MARKET_SIZE, CDN, {DcrState.MARKET: lies(_too_many_blocks)}),
     Case(
         "market/own-is-too-large",
         Rule.MARKET_SIZE,
         CP,
-        {State.CDN_HELLO: says(field("hello.limits.users", 1)), State.MARKET: falls_silent},
+        {State.CDN_HELLO: says(field("hello.limits.users", 1)), DcrState.MARKET: falls_silent},
     ),
     Case(
         "market/nan-size",
         Rule.CATALOGUE,
         CDN,
-        {State.MARKET: lies(block_field(_PAGE, CataloguePage, "sizes", with_nan))},
+        {DcrState.MARKET: lies(block_field(_PAGE, CataloguePage, "sizes", with_nan))},
     ),
     Case(
         "market/unsorted-zones",
         Rule.CATALOGUE,
         CDN,
-        {State.MARKET: lies(block_field(_PAGE, CataloguePage, "zones", lambda zones: zones[::-1]))},
+        {DcrState.MARKET: lies(block_field(_PAGE, CataloguePage, "zones", lambda zones: zones[::-1]))},
     ),
     Case(
         "market/nan-rate",
         Rule.USERS,
         CDN,
-        {State.MARKET: lies(block_field(_USERS, UserBlock, "rates", with_nan))},
+        {DcrState.MARKET: lies(block_field(_USERS, UserBlock, "rates", with_nan))},
     ),
     Case(
         "market/item-outside-the-catalogue",
         Rule.USERS,
         CDN,
-        {State.MARKET: lies(block_field(_USERS, UserBlock, "items", lambda steps: steps[:-1] + b"\x7f"))},
+        {DcrState.MARKET: lies(block_field(_USERS, UserBlock, "items", lambda steps: steps[:-1] + b"\x7f"))},
         _WRONG_BASELINE,
     ),
     Case(
         "market/empty-baseline",
         Rule.USERS,
         CDN,
-        {State.MARKET: lies(block_field(_USERS, UserBlock, "baseline", lambda bits: bytes(len(bits))))},
+        {DcrState.MARKET: lies(block_field(_USERS, UserBlock, "baseline", lambda bits: bytes(len(bits))))},
         _WRONG_BASELINE,
     ),
     Case(
         "market/baseline-digest",
         Rule.BASELINE,
         CDN,
-        {State.MARKET: lies(field("market.baseline_digest", flipped))},
+        {DcrState.MARKET: lies(field("market.baseline_digest", flipped))},
     ),
     Case(
         "market/nan-in-the-warm-start",
         Rule.START,
         replace(CDN, warm=True),
-        {State.MARKET: lies(block_field(-1, StartBlock, "penalties", with_nan))},
+        {DcrState.MARKET: lies(block_field(-1, StartBlock, "penalties", with_nan))},
     ),
 )

@@ -11,12 +11,13 @@ from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import demand
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
+from qpq_protocol.protocol.methods.ccr.method import CcrState
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
-from qpq_protocol.protocol.states import State
 from qpq_protocol.v1.blocks_pb2 import MarginsBlock
 
 _DCR = Setup(Role.MEDIATOR, listens=True, mediator=Role.MEDIATOR)
-_CCR = replace(_DCR, ccr=True)
+_CCR = replace(_DCR, method="ccr")
 
 
 def _cp_aborts(other: Counterparty) -> None:
@@ -40,22 +41,22 @@ CASES = (
         "mediator/is-called-again",
         Duty.RESEND,
         _DCR,
-        {State.MARKET: cuts_between_blocks, State.RULING: in_round(2, loses_the_message)},
+        {DcrState.MARKET: cuts_between_blocks, DcrState.RULING: in_round(2, loses_the_message)},
         Signed(),
     ),
-    Case("mediator/passes-on-an-abort", Duty.RELAY, _DCR, {State.CP_PROPOSAL: _cp_aborts}, Quiet()),
-    Case("mediator/infeasible-proposal", Rule.FEASIBLE, _DCR, {State.CDN_PROPOSAL: lies(one_unit_off)}),
+    Case("mediator/passes-on-an-abort", Duty.RELAY, _DCR, {DcrState.CP_PROPOSAL: _cp_aborts}, Quiet()),
+    Case("mediator/infeasible-proposal", Rule.FEASIBLE, _DCR, {DcrState.CDN_PROPOSAL: lies(one_unit_off)}),
     Case(
         "mediator/message-on-the-other-call",
         Rule.TURN,
         _DCR,
-        {State.CP_PROPOSAL: _on_the_other_call},
+        {DcrState.CP_PROPOSAL: _on_the_other_call},
         Refused(also=(Rule.TLS_SIGNER,)),
     ),
     Case(
         "mediator/nan-margin",
         Rule.MARGINS,
         _CCR,
-        {State.CDN_MARGINS: lies(block_field(0, MarginsBlock, "values", with_nan))},
+        {CcrState.CDN_MARGINS: lies(block_field(0, MarginsBlock, "values", with_nan))},
     ),
 )

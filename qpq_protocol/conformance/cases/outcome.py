@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from qpq_protocol.conformance.case import Case, Quiet, Refused, Signed
+from qpq_protocol.conformance.case import Case, Quiet, Refused, Script, Signed
 from qpq_protocol.conformance.cases.acts import (
     CCR_CDN,
     CCR_CP,
@@ -22,6 +22,8 @@ from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.protocol.envelope import STATEMENT_TYPE, signed_bytes
+from qpq_protocol.protocol.methods.ccr.method import CcrState
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -29,8 +31,8 @@ from qpq_protocol.v1 import messages_pb2 as pb
 
 def _yes(move: UnsignedMessage, other: Counterparty) -> None:
     """Whatever the policy does for the counterparty itself."""
-    bulk = other.nodes.bulk
-    yes = pb.Decision(accept=True, policy_digest=bulk.policy_digest, discount=bulk.discount, gain=pb.Gain())
+    lists = other.nodes.lists
+    yes = pb.Decision(accept=True, policy_digest=lists.policy_digest, discount=lists.discount, gain=pb.Gain())
     move.message.decision.CopyFrom(yes)
 
 
@@ -52,11 +54,11 @@ def _statement(name: str, edit: Edit, rule: Rule = Rule.STATEMENT) -> Case:
 
 
 def _last_signature(name: str, edit: Edit) -> Case:
-    script = {State.CP_SIGNATURE: lies(edit)}
+    script: Script = {State.CP_SIGNATURE: lies(edit)}
     return Case(f"statement/{name}", Duty.BOTH_SIGNATURES, CDN, script, Quiet("in_doubt"))
 
 
-_HARM = {State.SOLUTION: says(harmful_policy)}
+_HARM: Script = {CcrState.SOLUTION: says(harmful_policy)}
 
 CASES = (
     Case("harm/cp-under-ccr", Duty.OWN_GAIN, CCR_CP, _HARM, Signed(False, "cp_declined")),
@@ -73,7 +75,7 @@ CASES = (
         CDN,
         {
             State.CP_TERMS: says(field("terms.max_rounds", 3)),
-            State.CP_PROPOSAL: says(harmful_policy, field("proposal.slack", 0.0)),
+            DcrState.CP_PROPOSAL: says(harmful_policy, field("proposal.slack", 0.0)),
             State.CP_DECISION: says(_yes),
         },
         Signed(False, None, honest=False),

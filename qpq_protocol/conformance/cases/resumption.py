@@ -11,6 +11,7 @@ from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.endings import expect_quiet_end
 from qpq_protocol.conformance.failures import demand
 from qpq_protocol.protocol.frames import message_frames
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1.service_pb2 import Frame
@@ -79,8 +80,8 @@ CASES = (
         Duty.RESEND,
         CP,
         {
-            State.MARKET: loses_the_message,
-            State.CDN_PROPOSAL: in_round(2, cuts_between_blocks),
+            DcrState.MARKET: loses_the_message,
+            DcrState.CDN_PROPOSAL: in_round(2, cuts_between_blocks),
         },
         Signed(audited=True),
     ),
@@ -88,7 +89,7 @@ CASES = (
         "resume/cdn-is-called-again",
         Duty.RESEND,
         CDN,
-        {State.MARKET: cuts_between_blocks, State.RULING: in_round(2, loses_the_message)},
+        {DcrState.MARKET: cuts_between_blocks, DcrState.RULING: in_round(2, loses_the_message)},
         Signed(),
     ),
     # Terms hold the time in seconds, so terms that are written anew differ after this pause.
@@ -97,7 +98,7 @@ CASES = (
         "resume/cp-is-killed",
         Duty.SIGN_ONCE,
         CP,
-        {State.CP_PROPOSAL: in_round(2, _kills())},
+        {DcrState.CP_PROPOSAL: in_round(2, _kills())},
         Signed(audited=True),
     ),
     Case(

@@ -25,8 +25,9 @@ from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
+from qpq_protocol.protocol.methods.ccr.method import CcrState
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
-from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.v1.blocks_pb2 import PolicyBlock
 
@@ -43,16 +44,16 @@ def _past_the_end(content: bytes) -> bytes:
 
 def _just_past_the_room(move: UnsignedMessage, other: Counterparty) -> None:
     """The rebate would suit the CDN's offer, whose bound is wider, but not the provider's own policy."""
-    move.message.proposal.rebate = other.nodes.bulk.consensus.rebate_limit
+    move.message.proposal.rebate = other.nodes.dcr.consensus.rebate_limit
 
 
 def _proposal(name: str, rule: Rule, setup: Setup, edit: Edit, number: int = 1) -> Case:
-    state = State.CDN_PROPOSAL if setup.role is Role.CP else State.CP_PROPOSAL
+    state = DcrState.CDN_PROPOSAL if setup.role is Role.CP else DcrState.CP_PROPOSAL
     return Case(f"proposal/{name}", rule, setup, {state: in_round(number, lies(edit))})
 
 
 def _ruling(name: str, setup: Setup, path: str, value: object) -> Case:
-    return Case(f"ruling/{name}", Rule.RULING, setup, {State.RULING: lies(field(f"ruling.{path}", value))})
+    return Case(f"ruling/{name}", Rule.RULING, setup, {DcrState.RULING: lies(field(f"ruling.{path}", value))})
 
 
 CASES = (
@@ -74,7 +75,7 @@ CASES = (
         "solution/another-discount",
         Rule.SOLUTION,
         CCR_CP,
-        {State.SOLUTION: lies(field("solution.discount", 0.2))},
+        {CcrState.SOLUTION: lies(field("solution.discount", 0.2))},
     ),
-    Case("solution/infeasible", Rule.FEASIBLE, CCR_CDN, {State.SOLUTION: lies(one_unit_off)}),
+    Case("solution/infeasible", Rule.FEASIBLE, CCR_CDN, {CcrState.SOLUTION: lies(one_unit_off)}),
 )

@@ -23,6 +23,7 @@ from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import demand
 from qpq_protocol.limits import MAX_FRAME_BYTES
 from qpq_protocol.protocol.frames import blocks_frame, message_frames
+from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -161,9 +162,9 @@ CASES = (
         CDN,
         {State.CP_HELLO: _slips_in(lambda _: blocks_frame([b"block"]))},
     ),
-    Case("stream/envelope-for-block", Rule.FRAME_ORDER, CDN, {State.CP_PROPOSAL: _repeats_the_envelope}),
-    Case("stream/one-block-too-many", Rule.FRAME_ORDER, CDN, {State.MARKET: _adds_a_block}),
-    Case("stream/one-block-a-frame", Duty.TOLERANCE, CDN, {State.MARKET: _sends_blocks_singly}, Signed()),
+    Case("stream/envelope-for-block", Rule.FRAME_ORDER, CDN, {DcrState.CP_PROPOSAL: _repeats_the_envelope}),
+    Case("stream/one-block-too-many", Rule.FRAME_ORDER, CDN, {DcrState.MARKET: _adds_a_block}),
+    Case("stream/one-block-a-frame", Duty.TOLERANCE, CDN, {DcrState.MARKET: _sends_blocks_singly}, Signed()),
     Case("stream/same-role", Rule.SYNC_ROLE, CP, opening=_false_sync("role", pb.ROLE_CP)),
     Case("stream/another-history", Rule.SYNC_HISTORY, CP, opening=_false_sync("transcript", flipped)),
     Case(
@@ -177,7 +178,7 @@ CASES = (
         "silence/between-blocks",
         Duty.GIVE_UP,
         replace(CDN, timeout=SHORT_TIMEOUT),
-        {State.MARKET: _stalls_between_blocks},
+        {DcrState.MARKET: _stalls_between_blocks},
         Quiet(),
     ),
 )

@@ -1,65 +1,16 @@
 """Blocks to bytes and back. Kernels check no bounds, so nothing decoded here may hold a bad index."""
 
-import operator
-import unicodedata
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
-
 import numpy as np
 
-from qpq_protocol._util.arrays import Floats
 from qpq_protocol.bargaining.distributed.consensus import Start, is_well_formed
 from qpq_protocol.bargaining.duals import Duals
-from qpq_protocol.limits import MAX_AMOUNT, MAX_ID_BYTES, PAGE_LENGTH
-from qpq_protocol.market.model import Allocation, Block, Catalogue, DirectDemand, Margins
+from qpq_protocol.limits import MAX_AMOUNT
+from qpq_protocol.market.model import Allocation, Block, Margins
 from qpq_protocol.protocol import packing
+from qpq_protocol.protocol.catalogue import amounts, present
 from qpq_protocol.protocol.envelope import parse
 from qpq_protocol.protocol.rules import Rule, Violation
 from qpq_protocol.v1 import blocks_pb2 as pb
-
-_T = TypeVar("_T")
-
-
-def encode_catalogue(catalogue: Catalogue, direct: DirectDemand | None) -> Iterator[bytes]:
-    for start in range(0, max(len(catalogue.items), len(catalogue.zones)), PAGE_LENGTH):
-        part = slice(start, start + PAGE_LENGTH)
-        yield pb.CataloguePage(
-            items=catalogue.items[part],
-            sizes=packing.pack_doubles(catalogue.sizes[part]),
-            zones=catalogue.zones[part],
-            popularity=packing.pack_doubles(direct.popularity[part]) if direct else b"",
-            direct_requests=packing.pack_doubles(direct.requests[part]) if direct else b"",
-        ).SerializeToString()
-
-
-def decode_catalogue(
-    pages: Iterable[bytes], item_count: int, zone_count: int, caching: bool
-) -> tuple[Catalogue, DirectDemand | None]:
-    rule = Rule.CATALOGUE
-    items: list[str] = []
-    zones: list[str] = []
-    sizes, popularity, requests = [], [], []
-    for encoded in pages:
-        page = parse(pb.CataloguePage, encoded, rule)
-        if len(items) + len(page.items) > item_count or len(zones) + len(page.zones) > zone_count:
-            raise Violation(rule, "the catalogue is longer than the market says")
-        items += page.items
-        zones += page.zones
-        sizes.append(_amounts(page.sizes, len(page.items), rule, "sizes"))
-        popularity.append(_amounts(page.popularity, len(page.items) * caching, rule, "popularities"))
-        requests.append(_amounts(page.direct_requests, len(page.zones) * caching, rule, "direct requests"))
-    if (len(items), len(zones)) != (item_count, zone_count):
-        raise Violation(rule, "the catalogue is shorter than the market says")
-    for ids in (items, zones):
-        rule.require(all(map(operator.lt, ids, ids[1:])), "the catalogue's ids do not ascend")
-        rule.require(
-            all(ids)
-            and max(map(len, map(str.encode, ids)), default=0) <= MAX_ID_BYTES
-            and unicodedata.is_normalized("NFC", "\n".join(ids)),  # Nothing composes with a line feed.
-            f"an id is empty, longer than {MAX_ID_BYTES} bytes, or not in Unicode NFC",
-        )
-    direct = DirectDemand(np.concatenate(requests), np.concatenate(popularity)) if caching else None
-    return Catalogue(tuple(items), np.concatenate(sizes), tuple(zones)), direct
 
 
 def encode_users(block: Block) -> bytes:
@@ -77,15 +28,15 @@ def decode_users(encoded: bytes, shape: tuple[int, int], *, item_count: int, zon
     rule = Rule.USERS
     users, candidates = shape
     wire = parse(pb.UserBlock, encoded, rule)
-    zones = _present(packing.unpack_varints(wire.zones, users), rule, "zones")
-    slots = _present(packing.unpack_varints(wire.slots, users), rule, "slots")
-    counts = _present(packing.unpack_varints(wire.counts, users), rule, "counts")
+    zones = present(packing.unpack_varints(wire.zones, users), rule, "zones")
+    slots = present(packing.unpack_varints(wire.slots, users), rule, "slots")
+    counts = present(packing.unpack_varints(wire.counts, users), rule, "counts")
     if counts.sum(dtype=np.int64) != candidates or len(wire.baseline) != (candidates + 7) // 8:
         raise Violation(rule, "a block does not have the shape that the market gives it")
     if not np.all((slots >= 1) & (slots <= counts)):
         raise Violation(rule, "a user has no slots, or more slots than candidates")
     offsets = np.concatenate(([0], np.cumsum(counts))).astype(np.int32)
-    items = _present(packing.unpack_steps(wire.items, candidates, offsets), rule, "items")
+    items = present(packing.unpack_steps(wire.items, candidates, offsets), rule, "items")
     if items.max() >= item_count or zones.max() >= zone_count:
         raise Violation(rule, "an index lies outside the catalogue")
     bits = np.frombuffer(wire.baseline, np.uint8)
@@ -94,7 +45,7 @@ def decode_users(encoded: bytes, shape: tuple[int, int], *, item_count: int, zon
         np.array_equal(np.add.reduceat(baseline, offsets[:-1], dtype=np.int32), slots),
         "a user's baseline does not fill its slots",
     )
-    return Block(zones, _amounts(wire.rates, users, rule, "rates"), slots, offsets, items, baseline)
+    return Block(zones, amounts(wire.rates, users, rule, "rates"), slots, offsets, items, baseline)
 
 
 def encode_policy(policy: Allocation) -> bytes:
@@ -106,7 +57,7 @@ def decode_policy(encoded: bytes, block: Block) -> Allocation:
     rule = Rule.POSITIONS
     wire = parse(pb.PolicyBlock, encoded, rule)
     count, odd = divmod(len(wire.units), 3)
-    positions = _present(packing.unpack_steps(wire.positions, count), rule, "positions")
+    positions = present(packing.unpack_steps(wire.positions, count), rule, "positions")
     if odd or not count or positions[-1] >= len(block.items):
         raise Violation(rule, "a policy's positions do not fit its block")
     probabilities, filled = packing.unpack_units(wire.units, positions, block.offsets)
@@ -132,10 +83,10 @@ def decode_start(encoded: bytes, block: Block) -> Start:
     wire = parse(pb.StartBlock, encoded, rule)
     count = len(wire.duals) // 8
     duals = Duals(
-        _present(packing.unpack_steps(wire.dual_positions, count), rule, "dual positions"),
-        _present(packing.unpack_doubles(wire.duals, count), rule, "duals"),
+        present(packing.unpack_steps(wire.dual_positions, count), rule, "dual positions"),
+        present(packing.unpack_doubles(wire.duals, count), rule, "duals"),
     )
-    penalties = _present(packing.unpack_doubles(wire.penalties, block.users), rule, "penalties")
+    penalties = present(packing.unpack_doubles(wire.penalties, block.users), rule, "penalties")
     try:
         policy = decode_policy(wire.policy, block)
     except Violation as error:
@@ -156,27 +107,15 @@ def encode_margins(margins: Margins, salt: bytes) -> bytes:
 def decode_margins(encoded: bytes, block: Block, *, may_have_floors: bool) -> Margins:
     rule = Rule.MARGINS
     wire = parse(pb.MarginsBlock, encoded, rule)
-    values = _present(packing.unpack_doubles(wire.values, len(block.items)), rule, "margins")
+    values = present(packing.unpack_doubles(wire.values, len(block.items)), rule, "margins")
     rule.require(np.all(np.abs(values) <= MAX_AMOUNT**3), "a margin is not a number in range")
     if not (wire.floors or wire.relevance):
         return Margins(values)
     rule.require(may_have_floors, "only the provider has floors")
-    relevance = _present(packing.unpack_doubles(wire.relevance, len(block.items)), rule, "relevances")
-    floors = _present(packing.unpack_doubles(wire.floors, block.users), rule, "floors")
+    relevance = present(packing.unpack_doubles(wire.relevance, len(block.items)), rule, "relevances")
+    floors = present(packing.unpack_doubles(wire.floors, block.users), rule, "floors")
     rule.require(
         np.all(np.abs(relevance) <= MAX_AMOUNT) and np.all(floors < np.inf),
         "a relevance or a floor is not a number in range",
     )
     return Margins(values, relevance, floors)
-
-
-def _present(array: _T | None, rule: Rule, name: str) -> _T:
-    if array is None:
-        raise Violation(rule, f"a block's {name} are malformed or have the wrong length")
-    return array
-
-
-def _amounts(data: bytes, count: int, rule: Rule, name: str) -> Floats:
-    values = _present(packing.unpack_doubles(data, count), rule, name)
-    rule.require(np.all((values >= 0) & (values <= MAX_AMOUNT)), f"{name} must be from 0 to {MAX_AMOUNT:g}")
-    return values

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer, Start
-from qpq_protocol.bargaining.distributed.stopping import Report
+from qpq_protocol.bargaining.distributed.consensus import Start
 from qpq_protocol.compute.workers import Shards, T, Workers
 from qpq_protocol.market.model import Allocation, Block, Catalogue, DirectDemand, Margins, Role
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.protocol import blocks as codec
+from qpq_protocol.protocol.catalogue import decode_catalogue
+from qpq_protocol.protocol.methods.lists import blocks as codec
 from qpq_protocol.protocol.policy_digest import entries_of, policy_digest
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.v1 import messages_pb2 as pb
 
 
 class MarketState:
-    """The market, the duals and the policy on the table, as every node of a negotiation holds them."""
+    """The market and the policy on the table, as every node of a negotiation holds them."""
 
     def __init__(
         self,
@@ -29,7 +29,7 @@ class MarketState:
         pages, count = market.catalogue_pages, len(market.shapes)
         self.catalogue: Catalogue
         self.direct: DirectDemand | None
-        self.catalogue, self.direct = codec.decode_catalogue(
+        self.catalogue, self.direct = decode_catalogue(
             encoded[:pages], market.items, market.zones, terms.caching
         )
         shapes = workers.hold([(shape.users, shape.candidates) for shape in market.shapes])
@@ -40,52 +40,24 @@ class MarketState:
         Rule.BASELINE.require(
             self._digest(self.baseline) == market.baseline_digest, "the baseline does not match its digest"
         )
-        self._start: Shards[Start] | None = None
+        self.start: Shards[Start] | None = None
         if market.warm_start:
-            self._start = _checked(
-                workers.hold(encoded[pages + count :]).map(codec.decode_start, self.blocks)
-            )
-        self.margins: dict[Role, Shards[Margins]] = {}
-        self.offers: dict[Role, Offer] = {}
-        """Each party's latest."""
+            self.start = _checked(workers.hold(encoded[pages + count :]).map(codec.decode_start, self.blocks))
         self.policy = self.baseline
         """The policy that would be signed if the negotiation ended now."""
         self.discount = terms.reference_discount
 
     @cached_property
-    def consensus(self) -> Consensus:
-        start, self._start = self._start, None  # The rounds free it as they replace it.
-        return Consensus(self.blocks, self.catalogue.sizes, self.terms, start)
-
-    @cached_property
     def policy_digest(self) -> bytes:
-        """Of `policy`. Ask only once the rounds are over."""
+        """Of `policy`. Ask only once the method has ended."""
         return self._digest(self.policy)
 
-    def take_proposal(self, sender: Role, rebate: float, report: Report, encoded: Sequence[bytes]) -> None:
-        offer = Offer(self._decode_policy(encoded), rebate, report)
-        Rule.REBATE.require(
-            self.consensus.admits_rebate(sender, offer), "the rebate stands for a discount outside the range"
-        )
-        self.consensus.take(sender, offer)
-        self.offers[sender] = offer
-
-    def prefer_latest(self) -> None:
-        """The provider's latest proposal has the lowest gap so far."""
-        offer = self.offers[Role.CP]
-        self.policy, self.discount = offer.policy, self.consensus.discount(offer)
-
-    def take_margins(self, sender: Role, encoded: Sequence[bytes]) -> None:
-        held = self.workers.hold(encoded)
-        self.margins[sender] = _checked(
-            held.map(codec.decode_margins, self.blocks, may_have_floors=sender is Role.CP)
-        )
-
-    def take_solution(self, discount: float, encoded: Sequence[bytes]) -> None:
-        self.policy, self.discount = self._decode_policy(encoded), discount
-
-    def _decode_policy(self, encoded: Sequence[bytes]) -> Shards[Allocation]:
+    def decode_policy(self, encoded: Sequence[bytes]) -> Shards[Allocation]:
         return _checked(self.workers.hold(encoded).map(codec.decode_policy, self.blocks))
+
+    def decode_margins(self, sender: Role, encoded: Sequence[bytes]) -> Shards[Margins]:
+        held = self.workers.hold(encoded)
+        return _checked(held.map(codec.decode_margins, self.blocks, may_have_floors=sender is Role.CP))
 
     def _digest(self, policy: Shards[Allocation]) -> bytes:
         return policy_digest(self.catalogue.items, policy.map(entries_of, self.blocks))

@@ -1,0 +1,1 @@
+"""What a node writes, and what a party alone knows, once the outcome is signed."""

@@ -1,0 +1,123 @@
+"""What a method must supply: its description, and a referee for its own messages.
+
+Nothing here needs compiled code, so that a log without blocks verifies quickly. `bargainer` has the rest.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal, NamedTuple
+
+from qpq_protocol.compute.workers import Workers
+from qpq_protocol.errors import InputError
+from qpq_protocol.market.model import Role
+from qpq_protocol.market.terms import Terms
+from qpq_protocol.protocol.choices import Choices, Refusals
+from qpq_protocol.protocol.states import MethodState, Transition, When
+from qpq_protocol.protocol.transcript import Entry
+from qpq_protocol.v1 import messages_pb2 as pb
+
+MethodName = Literal["dcr", "ccr"]
+
+CANNOT_GAIN = {Role.CP: pb.REASON_CP_CANNOT_GAIN, Role.CDN: pb.REASON_CDN_CANNOT_GAIN}
+PROVEN = {pb.REASON_CONVERGED, pb.REASON_NO_COMMON_GAIN, *CANNOT_GAIN.values()}
+"""The reasons that come with a proof: that the policy is fair, or that no deal exists."""
+
+_GAINS = {
+    "relative": "its gain, as a share of its profit without a deal",
+    "absolute": "its gain, in money",
+    "commitment": "a salted digest of its gain",
+}
+
+
+class PrivacyStatement(NamedTuple):
+    """What one party's choices let out, in words."""
+
+    crosses: list[str]
+    stays: list[str]
+    caveat: str
+
+
+class Method(ABC):
+    """One way of finding the policy, as far as it can be described without a negotiation."""
+
+    name: ClassVar[MethodName]
+    wire: ClassVar["pb.Method.ValueType"]
+    features: ClassVar[frozenset[str]]
+    """What every hello must list."""
+    transitions: ClassVar[tuple[Transition, ...]]
+    """Its rows of the table. The first is the provider's description of the market."""
+    format_version: ClassVar[int]
+    """The oldest version of the log and the agreement that can show its messages."""
+    keeps_blocks: ClassVar[bool]
+    """Whether every node keeps the blocks, asked or not."""
+
+    def check(self, choices: Choices) -> None:
+        """Raise an `InputError` that names every choice that cannot work."""
+        refusals = choices.refusals() | self._refusals(choices)
+        if problems := [problem for problem, applies in refusals.items() if applies]:
+            raise InputError(*problems)
+
+    def privacy(self, choices: Choices) -> PrivacyStatement:
+        crosses, stays, caveat = self._privacy(choices)
+        first = "this side's certificate, terms and limits, and a salted digest of its tables"
+        return PrivacyStatement(
+            [first, *crosses, f"with a deal, {_GAINS[choices.disclose]}"], [*stays, "min_gain"], caveat
+        )
+
+    @abstractmethod
+    def check_hellos(self, hellos: Mapping[Role, pb.Hello]) -> None:
+        """Raise a `TermsError` if a party must not even name this method to these nodes."""
+
+    @abstractmethod
+    def check_terms(self, terms: Terms, host: Role) -> None:
+        """Raise a `Violation` if the method cannot run on the joint terms, with that node as the mediator."""
+
+    @abstractmethod
+    def _refusals(self, choices: Choices) -> Refusals: ...
+
+    @abstractmethod
+    def _privacy(self, choices: Choices) -> PrivacyStatement: ...
+
+
+class OnTheTable(NamedTuple):
+    """What a yes must repeat."""
+
+    policy_digest: bytes
+    discount: float
+
+
+class MethodReferee(ABC):
+    """Judges one method's messages in one negotiation. Without `workers`, it does so without their blocks."""
+
+    def __init__(self, terms: Terms, hellos: Mapping[Role, pb.Hello], workers: Workers | None) -> None:
+        self.terms, self.hellos, self.workers = terms, hellos, workers
+        self.rulings: list[pb.Ruling] = []
+        self.reason = pb.REASON_UNSPECIFIED
+        """Why the method ended, once it has."""
+        self.baseline_digest = b""
+        """What the statement names as the policy after no deal."""
+
+    @property
+    def policy_round(self) -> int:
+        """The round whose policy would be signed, or 0."""
+        return self.rulings[-1].best_round if self.rulings else 0
+
+    @abstractmethod
+    def check_blocks(self, entry: Entry) -> None:
+        """Refuse a message whose list of blocks is wrong or too large, before any of them is received."""
+
+    @abstractmethod
+    def blocks_reach(self, entry: Entry, node: Role) -> bool:
+        """Whether that node may see the message's blocks."""
+
+    @abstractmethod
+    def accept(self, entry: Entry, blocks: Sequence[bytes]) -> When:
+        """Judge the content of a message that came in its turn."""
+
+    @abstractmethod
+    def prepare(self, state: MethodState) -> None:
+        """Do any work that judging the next message will need. A node calls this while it waits."""
+
+    @abstractmethod
+    def on_the_table(self) -> OnTheTable | None:
+        """Once the method has found a policy. None if that cannot be known without the blocks."""

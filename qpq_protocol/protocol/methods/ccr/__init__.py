@@ -1,0 +1,1 @@
+"""CCR, centralised cooperative recommendations: a third party gets both sides' margins, and solves."""

@@ -1,0 +1,1 @@
+"""DCR, distributed cooperative recommendations: the parties exchange proposals, round after round."""
