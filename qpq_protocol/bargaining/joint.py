@@ -1,13 +1,13 @@
 """Both parties' tables in one place, as the central solver and experiments have them."""
 
 import math
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from qpq_protocol.bargaining.caching.placement import Caches, Contents, network_margins, require_capacities
 from qpq_protocol.bargaining.caching.search import Goal, NashProduct, solve_caching
-from qpq_protocol.bargaining.central.search import Solution
+from qpq_protocol.bargaining.central.priced import ComputedMargins
+from qpq_protocol.bargaining.central.search import Solution, solve_priced
 from qpq_protocol.bargaining.problem import Problem
 from qpq_protocol.compute.workers import Shards, Workers
 from qpq_protocol.market.cdn import Cdn
@@ -16,6 +16,7 @@ from qpq_protocol.market.network import Network
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.market.trimming import baseline_only
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,9 +26,7 @@ class JointMarket:
     provider: ContentProvider
     terms: Terms
     network: Network
-    blocks: Shards[Block]
-    cp: Shards[Margins]
-    cdn: Shards[Margins]
+    priced: ComputedMargins
     caches: Caches | None
 
     @staticmethod
@@ -38,15 +37,31 @@ class JointMarket:
         if terms.caching:
             require_capacities(cdn)
             caches = Caches(blocks, network, catalogue, provider.direct, cdn.placement)
-        cp = workers.hold(provider.blocks).map(
-            ProviderBlock.margins, sizes=catalogue.sizes, price=terms.price, discount=terms.reference_discount
+        priced = ComputedMargins(blocks, workers.hold(provider.blocks), network, catalogue.sizes, terms)
+        return JointMarket(provider, terms, network, priced, caches)
+
+    @property
+    def blocks(self) -> Shards[Block]:
+        return self.priced.blocks
+
+    @cached_property
+    def cp(self) -> Shards[Margins]:
+        terms = self.terms
+        return self.priced.private.map(
+            ProviderBlock.margins,
+            sizes=self.priced.sizes,
+            price=terms.price,
+            discount=terms.reference_discount,
         )
-        margins = network_margins(blocks, network, catalogue.sizes, terms)
-        return JointMarket(provider, terms, network, blocks, cp, margins, caches)
+
+    @cached_property
+    def cdn(self) -> Shards[Margins]:
+        return network_margins(self.blocks, self.network, self.priced.sizes, self.terms)
 
     def baseline_utilities(self) -> tuple[float, float]:
         """With caching, the CDN's includes the requests made outside recommendations, as in the paper."""
-        cp, cdn = map(math.fsum, zip(*self.blocks.map(_baseline_values, self.cp, self.cdn), strict=True))
+        baselines = replace(self.priced, private=self.priced.private.view(baseline_only))
+        cp, cdn = map(math.fsum, zip(*baselines.map(_totals), strict=True))
         return cp, cdn + (self.caches.direct_utility(self.terms.price) if self.caches else 0.0)
 
     def problems(self) -> tuple[Problem, Problem]:
@@ -63,12 +78,13 @@ class JointMarket:
 
     def solve(self, goal: Goal | None = None) -> tuple[Solution, Contents]:
         """The best policy for a goal, by default the Nash product, and with caching the placement for it."""
+        if not (goal or self.caches):
+            return solve_priced(self.priced, self.priced.sizes, self.terms), ()
         goal = goal or NashProduct(self.blocks, self.cp, self.provider.catalogue.sizes, self.terms)
         if self.caches:
             return solve_caching(self.caches, self.cp, self.terms, goal)
         return goal.solve(self.cdn, 0.0), ()
 
 
-def _baseline_values(block: Block, cp: Margins, cdn: Margins) -> tuple[float, float]:
-    at = np.flatnonzero(block.baseline)
-    return float(cp.values[at].sum()), float(cdn.values[at].sum())
+def _totals(_: Block, cp: Margins, cdn: Margins) -> tuple[float, float]:
+    return float(cp.values.sum()), float(cdn.values.sum())

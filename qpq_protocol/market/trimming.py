@@ -28,3 +28,13 @@ def _trim(block: Block, policy: Allocation) -> tuple[Block, Allocation, Indices]
     )
     trimmed = replace(block, offsets=offsets, items=block.items[kept], baseline=block.baseline[kept])
     return trimmed, Allocation(positions, policy.probabilities), kept
+
+
+def baseline_only(block: ProviderBlock) -> ProviderBlock:
+    public = block.public
+    kept, offsets = np.flatnonzero(public.baseline), np.zeros(public.users + 1, np.int32)
+    np.cumsum(public.slots, out=offsets[1:])
+    lists = Block(
+        public.zones, public.rates, public.slots, offsets, public.items[kept], public.baseline[kept]
+    )
+    return ProviderBlock(lists, block.user_ids, block.revenue[kept])

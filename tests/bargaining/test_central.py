@@ -5,12 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from qpq_protocol.bargaining.central import search
 from qpq_protocol.bargaining.central.reference import Candidates, solve_reference
+from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.central_solve import solve
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from tests.markets import CASES, PRICE, VARIANTS, load_case, random_market, random_tables
+from tests.realistic import realistic_market
 
 TERMS = {
     "fixed": Terms(PRICE, 0.25),
@@ -127,3 +131,40 @@ def test_a_market_of_several_blocks_is_solved_as_one():
     tripled = replace(provider, blocks=list(provider.blocks) * 3)
     once, thrice = (solve(market, cdn, TERMS["power and range"]) for market in (provider, tripled))
     assert thrice.money == pytest.approx([3 * gain for gain in once.money], 1e-9)
+
+
+def sampled(monkeypatch, market, terms):
+    """The solution of a search that starts from a sample, and that of the plain search."""
+    joint = JointMarket.of(*market, terms, Threads(1))
+    plain = joint.solve()[0]
+    monkeypatch.setattr(search, "_MANY_USERS", 1)
+    found = joint.solve()[0]
+    monkeypatch.undo()
+    assert found.reason == plain.reason
+    assert (found.cp_gain, found.cdn_gain) == pytest.approx((plain.cp_gain, plain.cdn_gain), 1e-9)
+    if found.agreed:
+        gains = [problem.gain(found.policy, found.discount) for problem in joint.problems()]
+        assert gains == pytest.approx([plain.cp_gain, plain.cdn_gain], 1e-8)
+        assert joint.problems()[0].meets_floors(found.policy)
+        for block, part in zip(joint.blocks, found.policy, strict=True):
+            assert np.all(np.diff(part.positions) > 0)
+            assert np.bincount(block.rows(part.positions), part.probabilities) == pytest.approx(block.slots)
+    return found, plain
+
+
+@pytest.mark.parametrize("terms", TERMS.values(), ids=TERMS)
+@pytest.mark.parametrize("shape", VARIANTS.values(), ids=VARIANTS)
+def test_a_sample_too_small_to_trust_leaves_the_answer_exact(monkeypatch, shape, terms):
+    for seed in range(3):
+        sampled(monkeypatch, random_market(seed, **{"users": 60} | shape), terms)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_sample_leaves_the_answer_exact_at_todays_prices(monkeypatch, seed):
+    *market, terms = realistic_market(seed, floors=seed % 3 == 1, users=1000)
+    sampled(monkeypatch, market, replace(terms, discount=(0.05, 0.4)) if seed % 2 else terms)
+
+
+def test_a_good_sample_spares_most_passes(monkeypatch):
+    found, plain = sampled(monkeypatch, random_market(0, users=8000), TERMS["fixed"])
+    assert found.passes <= 4 < 12 <= plain.passes

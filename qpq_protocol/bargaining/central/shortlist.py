@@ -1,0 +1,168 @@
+"""One block's part of the central search: the candidates that matter, and their best policy for a mix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol.bargaining.central.polygon import discount_shift
+from qpq_protocol.bargaining.corners import best_row, floor_arrays, top
+from qpq_protocol.compute.compiled import kernel
+from qpq_protocol.market.model import Allocation, Block, Margins
+from qpq_protocol.market.terms import Terms
+
+Weights = tuple[float, float, float]
+"""Of the provider's margins, the CDN's margins and the rebates."""
+
+Sums = tuple[float, float, float, float]
+"""What `Corner.of` takes."""
+
+
+def weights_of(mix: float, terms: Terms) -> Weights:
+    return mix, 1 - mix, (2 * mix - 1) * discount_shift(mix, terms)
+
+
+class Shortlist(NamedTuple):
+    """The candidates of one block that some corner may use, at `positions` of the block."""
+
+    positions: Indices
+    offsets: Indices
+    slots: Indices
+    baseline: Flags
+    cp: Floats
+    cdn: Floats
+    rebates: Floats
+    relevance: Floats
+    floors: Floats
+    """Like `relevance`, empty if no user has a floor. So are the `rebates` at a fixed discount."""
+
+    def of_users(self, chosen: Flags) -> "Shortlist":
+        lengths = np.diff(self.offsets)
+        entries = np.flatnonzero(np.repeat(chosen, lengths))
+        offsets = np.concatenate(([0], np.cumsum(lengths[chosen]))).astype(np.int32)
+        return Shortlist(
+            self.positions[entries],
+            offsets,
+            self.slots[chosen],
+            self.baseline[entries],
+            self.cp[entries],
+            self.cdn[entries],
+            self.rebates[entries] if len(self.rebates) else self.rebates,
+            self.relevance[entries] if len(self.floors) else self.relevance,
+            self.floors[chosen] if len(self.floors) else self.floors,
+        )
+
+
+def shortlist_of(block: Block, cp: Margins, cdn: Margins, *, sizes: Floats, terms: Terms) -> Shortlist:
+    price, reach = terms.price, discount_shift(1.0, terms)
+    relevance, floors = floor_arrays(cp)
+    public = (block.offsets, block.slots, block.rates, block.items, block.baseline)
+    kept, offsets = _undominated(*public, sizes, reach * price, cp.values, cdn.values, relevance)
+    baseline = block.baseline[kept]
+    rebates = np.zeros(0)
+    if reach:
+        rebates = np.repeat(price * block.rates, np.diff(offsets)) * sizes[block.items[kept]] * ~baseline
+    relevance = relevance[kept] if len(floors) else relevance
+    return Shortlist(
+        kept, offsets, block.slots, baseline, cp.values[kept], cdn.values[kept], rebates, relevance, floors
+    )
+
+
+@kernel
+def _undominated(
+    offsets: Indices,
+    slots: Indices,
+    rates: Floats,
+    items: Indices,
+    baseline: Flags,
+    sizes: Floats,
+    leeway: float,
+    cp: Floats,
+    cdn: Floats,
+    relevance: Floats,
+) -> tuple[Indices, Indices]:
+    """Drop each candidate outside the baseline that a whole list of others matches on every count.
+
+    A corner's score is a non-negative blend of the joint margin, the relevance, and each side's margin at its
+    favourite discount, which is `leeway` per GB better. The list has the best joint margins outside the
+    baseline: an item at the full price would set the provider's bar too low to drop anything.
+    """
+    kept, starts = np.empty(len(cp), np.int32), np.zeros(len(offsets), np.int32)
+    picks, joint, count = np.empty(len(cp), np.int32), np.empty(len(cp)), 0
+    for user in range(len(slots)):
+        start, length = np.uint64(offsets[user]), offsets[user + 1] - offsets[user]
+        for entry in range(length):
+            at = start + np.uint64(entry)
+            joint[np.uint64(entry)] = -np.inf if baseline[at] else cp[at] + cdn[at]
+        top(joint[:length], slots[user], picks)
+        slack = leeway * rates[user]
+        cp_bar, cdn_bar, relevance_bar = np.inf, np.inf, np.inf
+        for place in range(slots[user]):
+            at = start + np.uint64(picks[place])
+            bonus = slack * sizes[items[at]]
+            cp_bar, cdn_bar = min(cp_bar, cp[at] + bonus), min(cdn_bar, cdn[at] + bonus)
+            if len(relevance):
+                relevance_bar = min(relevance_bar, relevance[at])
+            joint[picks[place]] = np.inf  # Marks the list itself, which stays.
+        for entry in range(length):
+            at = start + np.uint64(entry)
+            bonus = slack * sizes[np.uint32(items[at])] if slack > 0 else 0.0
+            stays = baseline[at] | (joint[np.uint64(entry)] == np.inf)
+            stays |= (cp[at] + bonus > cp_bar) | (cdn[at] + bonus > cdn_bar)
+            if len(relevance):
+                stays |= relevance[at] > relevance_bar
+            kept[np.uint64(count)] = at
+            count += stays
+        starts[user + 1] = count
+    return kept[:count].copy(), starts
+
+
+@kernel
+def best_policy_and_sums(shortlist: Shortlist, weights: Weights) -> tuple[Floats, Sums]:
+    """The policy y that maximises `weights . (cp, cdn, rebates) . y`, and its sums.
+
+    They are `cp . (y - y0)`, `cdn . (y - y0)`, `rebates . y` and `(|cp| + |cdn|) . |y - y0|`.
+    A user to whom no list is worth more keeps the baseline, if that meets the floor.
+    """
+    _, offsets, slots, baseline, cp, cdn, rebates, relevance, floors = shortlist
+    policy, scores = np.zeros(len(cp)), np.empty(len(cp))
+    for at in range(len(cp)):
+        scores[at] = weights[0] * cp[at] + weights[1] * cdn[at]
+    for at in range(len(rebates)):
+        scores[at] += weights[2] * rebates[at]
+    picks, shares = np.empty(2 * len(cp), np.int32), np.empty(2 * len(cp))
+    to_cp = to_cdn = rebated = moved = 0.0
+    for user in range(len(slots)):
+        start, stop = offsets[user], offsets[user + 1]
+        floor = floors[user] if len(floors) else -np.inf
+        for place in range(
+            best_row(scores[start:stop], slots[user], relevance[start:stop], floor, picks, shares)
+        ):
+            policy[start + picks[place]] = shares[place]
+        rise = usual = 0.0
+        for at in range(start, stop):
+            rise += scores[at] * (policy[at] - baseline[at])
+            if len(floors):
+                usual += relevance[at] * baseline[at]
+        if rise <= 0 and usual >= floor:
+            for at in range(start, stop):
+                policy[at] = baseline[at]
+    for at in range(len(cp)):
+        change = policy[at] - baseline[at]
+        to_cp += cp[at] * change
+        to_cdn += cdn[at] * change
+        moved += (abs(cp[at]) + abs(cdn[at])) * abs(change)
+    for at in range(len(rebates)):
+        rebated += rebates[at] * policy[at]
+    return policy, (to_cp, to_cdn, rebated, moved)
+
+
+def corner_sums(shortlist: Shortlist, *, weights: Weights) -> Sums:
+    return best_policy_and_sums(shortlist, weights)[1]
+
+
+def blend(shortlist: Shortlist, *, left: Weights, right: Weights, weight: float) -> Allocation:
+    start, end = best_policy_and_sums(shortlist, left)[0], best_policy_and_sums(shortlist, right)[0]
+    policy = end if weight == 1 else np.minimum(start + weight * (end - start), 1.0)
+    used = np.flatnonzero(policy > 0)
+    return Allocation(shortlist.positions[used], policy[used])
