@@ -1,72 +1,81 @@
 """From the provider's tables to its catalogue and its blocks of users."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
+from qpq_protocol.market.baseline import GIVEN, BaselineRule
 from qpq_protocol.market.blocks import make_blocks
 from qpq_protocol.market.model import Catalogue, DirectDemand
 from qpq_protocol.market.provider_block import ProviderBlock
-from qpq_protocol.market.schema import CANDIDATES, ITEMS, USERS
+from qpq_protocol.market.schema import CANDIDATES, ITEMS, RANK, USERS
+from qpq_protocol.tables.cells import Codes
 from qpq_protocol.tables.ids import find, ranked
 from qpq_protocol.tables.problems import Problems
-from qpq_protocol.tables.reader import Codes, TableRows, try_table
+from qpq_protocol.tables.reader import TableRows, try_table
+from qpq_protocol.tables.reading import Reading, TableRecord, twin_notes
+from qpq_protocol.tables.schema import plain_name
 
 
-class ProviderParts(NamedTuple):
-    """The fields of a `ContentProvider`."""
+@dataclass(frozen=True, eq=False, repr=False)
+class ProviderParts:
+    """A provider, or one partition of it, with the facts from which its notes are made."""
 
     catalogue: Catalogue
     direct: DirectDemand
     blocks: Sequence[ProviderBlock]
+    candidates: TableRecord
+    users: TableRecord
+    items: TableRecord | None
+    zone_requests: Floats
+    """For each zone, the sum of its users' weights."""
+    baseline_rule: str
+    tied_users: int
+    """The users whose baseline a tie decided."""
+
+    def reading(self, rule: BaselineRule) -> Reading:
+        candidates, catalogue = self.candidates, self.catalogue
+        ranks = [label for label in candidates.unused if plain_name(label) in RANK.spellings]
+        rank = ranks[0] if ranks and self.baseline_rule not in (GIVEN, "rank") else None
+        # A column of ranks gets a note of its own.
+        rest = replace(candidates, unused=tuple(label for label in candidates.unused if label not in ranks))
+        general = Reading.of((CANDIDATES, rest), (USERS, self.users), (ITEMS, self.items))
+        sources = " and ".join(record.source for record in (candidates, self.items) if record)
+        notes = (
+            *rule.notes(self.baseline_rule, candidates.source, self.tied_users, self.users.rows, rank),
+            *twin_notes("zone", catalogue.zones, self.users.source, self.zone_requests),
+            *twin_notes("item", catalogue.items, sources),
+        )
+        return Reading((candidates, *general.tables[1:]), notes + general.notes)
 
 
-def read_provider(candidates: Any, users: Any, items: Any, limits: Limits) -> ProviderParts:
-    """Read and check the three tables, from any source that `try_table` takes."""
+def read_provider(
+    candidates: Any, users: Any, items: Any, rule: BaselineRule, limits: Limits
+) -> ProviderParts:
+    """Read and check the three tables, from any source that `try_table` takes.
+
+    The result depends on the arguments alone, so any worker may compute it, and compute it again.
+    """
     problems = Problems()
     shared: dict[str, Codes] = {"user": {}, "item": {}}
+    table = replace(CANDIDATES, columns=(*CANDIDATES.columns, RANK)) if rule.by == "rank" else CANDIDATES
     user_rows = try_table(users, USERS, limits, problems, shared)
     item_rows = None if items is None else try_table(items, ITEMS, limits, problems, shared)
-    candidate_rows = try_table(candidates, CANDIDATES, limits, problems, shared)
+    candidate_rows = try_table(candidates, table, limits, problems, shared)
     if item_rows:
         item_rows.refuse_repeats(problems, "item")
     if user_rows:
         user_rows.refuse_repeats(problems, "user")
     with problems.collecting():
         if user_rows and candidate_rows:
-            catalogue, direct = _catalogue(candidate_rows, user_rows, item_rows, problems)
-            blocks = make_blocks(candidate_rows, user_rows, catalogue, problems)
+            parts = _assemble(candidate_rows, user_rows, item_rows, rule, problems)
     problems.check()
-    return ProviderParts(catalogue, direct, blocks)
-
-
-def read_blocks(candidates: Any, users: Any, catalogue: Catalogue, limits: Limits) -> list[ProviderBlock]:
-    """The blocks of one partition of the users, under the catalogue of the whole market.
-
-    The result depends on the arguments alone, so any worker may compute it, and compute it again.
-    """
-    problems = Problems()
-    shared: dict[str, Codes] = {"user": {}}
-    user_rows = try_table(users, USERS, limits, problems, shared)
-    candidate_rows = try_table(candidates, CANDIDATES, limits, problems, shared)
-    with problems.collecting():
-        if user_rows and candidate_rows:
-            _refuse_empty(user_rows, candidate_rows)
-            user_rows.refuse_repeats(problems, "user")
-            for rows, column, known in (
-                (candidate_rows, "item", catalogue.items),
-                (user_rows, "zone", catalogue.zones),
-            ):
-                rows.refuse_ids(
-                    column, find(rows.names(column), known) < 0, "is not in the catalogue", problems
-                )
-            blocks = make_blocks(candidate_rows, user_rows, catalogue, problems)
-    problems.check()
-    return blocks
+    return parts
 
 
 def _refuse_empty(*tables: TableRows) -> None:
@@ -85,17 +94,26 @@ def item_columns(names: tuple[str, ...], items: TableRows | None) -> tuple[Float
     return sizes, popularity / popularity.sum()
 
 
-def _catalogue(
-    candidates: TableRows, users: TableRows, items: TableRows | None, problems: Problems
-) -> tuple[Catalogue, DirectDemand]:
+def _assemble(
+    candidates: TableRows, users: TableRows, items: TableRows | None, rule: BaselineRule, problems: Problems
+) -> ProviderParts:
     _refuse_empty(users, candidates)
+    used = GIVEN if "baseline" in candidates.present else rule.by
+    if used != GIVEN and rule.column not in candidates.present:
+        raise InputError(
+            f"{candidates.source}: a baseline by {used} needs the column {used}, which is missing or empty"
+        )
     names, item_ranks = ranked(candidates.names("item"))
     zones, zone_ranks = ranked(users.names("zone"))
     if items and "size" in items.present:
         unlisted = np.isin(item_ranks, item_ranks[items["item"]], invert=True)
         candidates.refuse_ids("item", unlisted, f"has no size in {items.source}", problems)
     sizes, popularity = item_columns(names, items)
-    requests = np.bincount(
-        zone_ranks[users["zone"]], users["weight"] * (1 - users["follow_rate"]), len(zones)
+    requests, direct = (
+        np.bincount(zone_ranks[users["zone"]], weights, len(zones)).astype(float)
+        for weights in (users["weight"], users["weight"] * (1 - users["follow_rate"]))
     )
-    return Catalogue(names, sizes, zones), DirectDemand(requests.astype(float), popularity)
+    catalogue = Catalogue(names, sizes, zones)
+    blocks, tied = make_blocks(candidates, users, catalogue, rule, problems)
+    records = candidates.record, users.record, items.record if items else None
+    return ProviderParts(catalogue, DirectDemand(direct, popularity), blocks, *records, requests, used, tied)

@@ -1,22 +1,27 @@
 """From the rows of some users, and a catalogue, to their blocks."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices
 from qpq_protocol._util.text import quoted
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.limits import MAX_BLOCK_CANDIDATES
+from qpq_protocol.market.baseline import BaselineRule, top_slots
+from qpq_protocol.market.grouping import Grouping, count_rows
 from qpq_protocol.market.model import Block, Catalogue
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.tables.ids import find
 from qpq_protocol.tables.problems import Problems
-from qpq_protocol.tables.reader import Chunk, TableRows
+from qpq_protocol.tables.reader import TableRows
 
 _FLOOR_ROUNDING = 1e-9
+_POSITION_BITS = (MAX_BLOCK_CANDIDATES - 1).bit_length()
+
+_Columns = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,48 +31,83 @@ class _Users:
     rows: TableRows
     first: int
     ids: tuple[str, ...]
-    columns: Chunk
+    columns: _Columns
 
     def part(self, start: int, stop: int) -> "_Users":
-        columns = {name: values[start:stop].copy() for name, values in self.columns.items()}
+        columns = {name: values[start:stop] for name, values in self.columns.items()}
         return _Users(self.rows, start, self.ids[start:stop], columns)
 
     def name(self, user: int, column: str) -> str:
         return f"{self.rows.where(self.first + user)}, column {column}: user {quoted(self.ids[user])}"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class _Candidates:
+    """The candidates of a run of users, as views of the table's columns from the position `first`."""
+
+    rows: TableRows
+    grouping: Grouping
+    first: int
+    offsets: Indices
+    columns: _Columns
+
+    def source_row(self, position: int) -> int:
+        return self.grouping.source_row(self.first + int(position))
+
+
+class _Built(NamedTuple):
+    """One block, or None if its problems left no way to make it."""
+
+    block: ProviderBlock | None
+    tied_users: int
+    problems: Problems
+
+
 def make_blocks(
-    candidates: TableRows, users: TableRows, catalogue: Catalogue, problems: Problems
-) -> list[ProviderBlock]:
+    candidates: TableRows, users: TableRows, catalogue: Catalogue, rule: BaselineRule, problems: Problems
+) -> tuple[list[ProviderBlock], int]:
     """Build the blocks of some users, from rows in any order. They are of use only if no problem is noted.
 
     The two tables share their codes for users, and the catalogue has all their items and zones. The
-    candidates' chunks are given up one by one, so that the rows are never held twice.
+    candidates' columns are sorted in place and become the blocks' arrays, so that the rows are never held twice.
+    Also returns the number of users whose baseline a tie decided.
     """
     codes, names = users["user"], users.names("user")
-    row_of_code = np.full(len(names), -1, np.int32)
+    row_of_code = np.full(len(names), users.count, np.int32)  # Unknown users go last, and into no block.
     row_of_code[codes] = np.arange(users.count)
-    candidates.refuse_ids("user", row_of_code < 0, f"is not in {users.source}", problems)
-    counts = np.zeros(len(names), np.int64)
-    for chunk in candidates.chunks:
-        counts += np.bincount(chunk["user"], minlength=len(names))
-    columns = {name: users[name] for name in ("follow_rate", "slots", "weight", "min_relevance")}
-    columns["zone"] = find(users.names("zone"), catalogue.zones)[users["zone"]]
-    everyone = _Users(users, 0, tuple(names[code] for code in codes.tolist()), columns)
-    counts = counts[codes]
-    _check_counts(everyone, counts, candidates, problems)
-    if counts.max() > MAX_BLOCK_CANDIDATES:
-        return []
-    edges = split_users(counts)
+    candidates.refuse_ids("user", row_of_code == users.count, f"is not in {users.source}", problems)
+    counts = count_rows(candidates.runs["user"], len(names))
+    per_user = {name: users[name] for name in ("follow_rate", "slots", "weight", "min_relevance")}
+    per_user["zone"] = find(users.names("zone"), catalogue.zones)[users["zone"]]
+    everyone = _Users(users, 0, tuple(np.array(names, object)[codes]), per_user)
+    _check_counts(everyone, counts[codes], candidates, problems)
+    if counts[codes].max() > MAX_BLOCK_CANDIDATES:
+        return [], 0
+
+    starts = np.zeros(users.count + 2, np.int64)
+    np.add.at(starts, row_of_code + 1, counts)
+    edges = split_users(starts[1:-1])
+    np.cumsum(starts, out=starts)
+    grouping = Grouping(candidates.runs["user"], row_of_code, starts)
+    columns = {name: candidates[name] for name in candidates.present - {"user"}}
+    for column in columns.values():
+        grouping.rearrange(column)
     items = find(candidates.names("item"), catalogue.items)
-    blocks = []
-    for index, chunk in enumerate(_deal(candidates, row_of_code, edges)):
-        chunk["item"] = items[chunk["item"]]
-        part = everyone.part(edges[index], edges[index + 1])
-        blocks.append(
-            _block(part, _sorted(chunk, part, candidates, catalogue, problems), candidates, problems)
+
+    def build(index: int) -> _Built:
+        offsets = starts[edges[index] : edges[index + 1] + 1]
+        own = {name: column[offsets[0] : offsets[-1]] for name, column in columns.items()}
+        own["item"][:] = items.take(own["item"])
+        part = _Candidates(
+            candidates, grouping, int(offsets[0]), (offsets - offsets[0]).astype(np.int32), own
         )
-    return [block for block in blocks if block]
+        return _block(everyone.part(edges[index], edges[index + 1]), part, catalogue, rule)
+
+    with Threads() as threads:
+        built = threads.run(build, len(edges) - 1)
+    for each in built:
+        problems.extend(each.problems)
+    return [each.block for each in built if each.block], sum(each.tied_users for each in built)
 
 
 def _check_counts(
@@ -109,85 +149,76 @@ def split_users(counts: NDArray[np.integer[Any]]) -> list[int]:
     return edges
 
 
-def _deal(candidates: TableRows, row_of_code: Indices, edges: list[int]) -> Iterator[Chunk]:
-    """Each block's rows, with `user` as a row of the users table and `row` as their own place."""
-    hands: list[list[tuple[Chunk, Any]]] = [[] for _ in edges[1:]]
-    first = 0
-    while candidates.chunks:
-        chunk = candidates.chunks.pop(0)
-        users = chunk["user"] = row_of_code[chunk["user"]]
-        order = None
-        if (users[1:] < users[:-1]).any():
-            order = np.argsort(users)
-            users = users[order]
-        cuts = np.searchsorted(users, np.array(edges, np.int32))
-        for index in np.flatnonzero(np.diff(cuts)):
-            start, stop = cuts[index], cuts[index + 1]
-            taken = slice(start, stop) if order is None else order[start:stop]
-            rows = (
-                range(first + start, first + stop)
-                if order is None
-                else (first + order[start:stop]).astype(np.uint32)
-            )
-            hands[index].append(({name: chunk[name][taken] for name in candidates.present}, rows))
-        first += len(users)
-    while hands:
-        hand = hands.pop(0) or [(dict.fromkeys(candidates.present, np.empty(0, np.int32)), range(0))]
-        chunk = {name: np.concatenate([part[name] for part, _ in hand]) for name in candidates.present}
-        chunk["row"] = np.concatenate(
-            [np.arange(r.start, r.stop) if isinstance(r, range) else r for _, r in hand]
-        )
-        yield chunk
-
-
-def _sorted(
-    chunk: Chunk, users: _Users, candidates: TableRows, catalogue: Catalogue, problems: Problems
-) -> Chunk:
-    chunk["user"] -= users.first
-    keys = chunk["user"].astype(np.int64) * len(catalogue.items) + chunk["item"]
-    if (keys[1:] > keys[:-1]).all():
-        return chunk
-    order = np.argsort(keys)
-    keys, chunk = keys[order], {name: values[order] for name, values in chunk.items()}
+def _sort_by_item(candidates: _Candidates, users: _Users, catalogue: Catalogue, problems: Problems) -> None:
+    """Sort each user's candidates in place."""
+    offsets, items = candidates.offsets, candidates.columns["item"]
+    same_user = np.ones(len(items) + 1, bool)
+    same_user[offsets] = False
+    same_user = same_user[1:-1]  # For each candidate and the next.
+    if not (same_user & (items[1:] <= items[:-1])).any():
+        return
+    order = _order(items, offsets)
+    for values in candidates.columns.values():
+        values[:] = values.take(order)
 
     def describe(at: int) -> str:
-        user, item = users.ids[chunk["user"][at]], catalogue.items[chunk["item"][at]]
-        earlier, row = sorted(chunk["row"][at : at + 2].tolist())
-        return candidates.repeat(row, earlier, f"user {quoted(user)} with item {quoted(item)}")
+        user, item = users.ids[np.searchsorted(offsets, at, "right") - 1], catalogue.items[items[at]]
+        earlier, row = map(candidates.source_row, order[at : at + 2])
+        return candidates.rows.repeat(row, earlier, f"user {quoted(user)} with item {quoted(item)}")
 
-    problems.add(f"duplicate rows in {candidates.source}", np.flatnonzero(keys[1:] == keys[:-1]), describe)
-    return chunk
+    repeats = np.flatnonzero(same_user & (items[1:] == items[:-1]))
+    problems.add(f"duplicate rows in {candidates.rows.source}", repeats, describe)
 
 
-def _block(users: _Users, chunk: Chunk, candidates: TableRows, problems: Problems) -> ProviderBlock | None:
-    columns = users.columns
-    offsets = np.searchsorted(chunk["user"], np.arange(len(users.ids) + 1, dtype=np.int32)).astype(np.int32)
-    if not (columns["slots"] <= np.diff(offsets)).all():
-        return None
-    slots = columns["slots"].astype(np.int32)
-    baseline = chunk["baseline"] if "baseline" in chunk else top_slots(chunk["revenue"], offsets, slots)
-    if "baseline" in chunk:
+def _order(items: Indices, offsets: Indices) -> NDArray[np.int64]:
+    """The positions by user and then by item. Sorting keys that end in the position is much faster than an argsort."""
+    lengths = np.diff(offsets)
+    bits = int(lengths[0] - 1).bit_length()
+    if (lengths == lengths[0]).all() and int(
+        items.max()
+    ) << bits < 1 << 31:  # As a matrix, it is faster again.
+        lists = items.reshape(len(lengths), -1) << bits | np.arange(lengths[0], dtype=np.int32)
+        lists.sort()
+        return np.add(lists & (1 << bits) - 1, offsets[:-1, None], dtype=np.int64).ravel()
+    keys = np.repeat(offsets[:-1].astype(np.uint64) << (64 - _POSITION_BITS), lengths)
+    keys |= items.astype(np.uint64) << _POSITION_BITS
+    keys |= np.arange(len(items), dtype=np.uint64)
+    keys.sort()
+    keys &= (1 << _POSITION_BITS) - 1
+    return keys.view(np.int64)
+
+
+def _block(users: _Users, candidates: _Candidates, catalogue: Catalogue, rule: BaselineRule) -> _Built:
+    problems, offsets, columns = Problems(), candidates.offsets, candidates.columns
+    _sort_by_item(candidates, users, catalogue, problems)
+    if not (users.columns["slots"] <= np.diff(offsets)).all():
+        return _Built(None, 0, problems)
+    slots = users.columns["slots"].astype(np.int32)
+    if "baseline" in columns:
+        baseline, tied = columns["baseline"], 0
         marked = np.add.reduceat(baseline, offsets[:-1], dtype=np.int64)
         problems.add(
             "users with a baseline of the wrong length",
             np.flatnonzero(marked != slots),
             lambda u: (
-                f"{candidates.where(int(chunk['row'][offsets[u] : offsets[u + 1]].min()))}, column baseline: "
+                f"{candidates.rows.where(candidates.source_row(offsets[u]))}, column baseline: "
                 f"user {quoted(users.ids[u])} has {marked[u]} baseline items but {slots[u]} slots"
             ),
         )
-    relevance, floors = chunk.get("relevance"), None
-    if relevance is not None and (columns["min_relevance"] > -np.inf).any():
+    else:
+        baseline, tied = top_slots(rule.scores(columns, catalogue.sizes), offsets, slots)
+    relevance, floors = columns.get("relevance"), None
+    if relevance is not None and (users.columns["min_relevance"] > -np.inf).any():
         floors = _floors(users, relevance, offsets, slots, problems)
-    rates = columns["weight"] * columns["follow_rate"] / slots
-    public = Block(columns["zone"], rates, slots, offsets, chunk["item"], baseline)
-    return ProviderBlock(public, users.ids, chunk["revenue"], relevance, floors)
+    rates = users.columns["weight"] * users.columns["follow_rate"] / slots
+    public = Block(users.columns["zone"], rates, slots, offsets, columns["item"], baseline)
+    return _Built(ProviderBlock(public, users.ids, columns["revenue"], relevance, floors), tied, problems)
 
 
 def _floors(users: _Users, relevance: Floats, offsets: Indices, slots: Indices, problems: Problems) -> Floats:
     wanted = users.columns["min_relevance"]
     best = np.add.reduceat(
-        np.where(top_slots(relevance, offsets, slots), relevance, 0 * relevance), offsets[:-1]
+        np.where(top_slots(relevance, offsets, slots)[0], relevance, 0 * relevance), offsets[:-1]
     )
     problems.add(
         "users whose min_relevance cannot be reached",
@@ -199,24 +230,3 @@ def _floors(users: _Users, relevance: Floats, offsets: Indices, slots: Indices, 
     )
     floors: Floats = np.minimum(wanted * slots, best)
     return floors
-
-
-def top_slots(values: Floats, offsets: Indices, slots: Indices) -> Flags:
-    """Mark each user's `slots` largest values. Among equal ones, the earlier wins."""
-    lengths, starts = np.diff(offsets), offsets[:-1]
-    least = np.empty(len(slots))
-    for length in np.flatnonzero(np.bincount(lengths)):  # Lists of one length sort together, as a matrix.
-        users = np.flatnonzero(lengths == length)
-        lists = (
-            values.reshape(-1, length)
-            if len(users) == len(slots)
-            else values[starts[users, None] + np.arange(length)]
-        )
-        least[users] = np.sort(lists)[np.arange(len(users)), length - slots[users]]
-    threshold = np.repeat(least, lengths)
-    chosen: Flags = values > threshold
-    tied = np.flatnonzero(values == threshold)
-    owners = np.searchsorted(offsets, tied, side="right") - 1
-    room = slots - np.add.reduceat(chosen, starts, dtype=np.int64)
-    chosen[tied[np.arange(len(tied)) - np.searchsorted(tied, starts)[owners] < room[owners]]] = True
-    return chosen

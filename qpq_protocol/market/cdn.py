@@ -1,7 +1,7 @@
 """The CDN's private data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,16 @@ from qpq_protocol._util.files import StrPath
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
+from qpq_protocol.market.doubts import Requests, item_doubts, zone_doubts
 from qpq_protocol.market.model import Catalogue
 from qpq_protocol.market.network import Network, Placement
 from qpq_protocol.market.schema import ANY_ZONE, CACHES, LINKS, ORIGIN, PLACEMENT
 from qpq_protocol.tables.batch import Bound
-from qpq_protocol.tables.ids import find, look_alike, outline
+from qpq_protocol.tables.folder import Folder
+from qpq_protocol.tables.ids import find, outline
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.reader import TableRows, try_table
-from qpq_protocol.tables.sources import Folder
+from qpq_protocol.tables.reading import Reading, twin_notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,22 +46,50 @@ class Stock:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cdn:
-    """A content delivery network's links, and what its caches hold."""
+    """A content delivery network's links, and what its caches hold. Make one with `load` or `from_tables`.
+
+    Attributes:
+        links: What each cache costs per GB in each zone.
+        placement: What each cache holds.
+        capacities: GB by cache. Empty without a `caches` table.
+        reading: What was read, in `reading.tables`, and in `reading.notes` what was ignored or defaulted where
+            that could change the result. The notes are private.
+    """
 
     links: Links
     placement: Stock
     capacities: Mapping[str, float]
-    """GB by cache. Empty without a `caches` table."""
+    reading: Reading = field(default_factory=Reading)
 
     @staticmethod
     def load(folder: StrPath, *, limits: Limits | None = None) -> "Cdn":
-        """Read the tables `links`, `placement` and, if it is there, `caches`."""
+        """Read a CDN's folder. docs/tables.md gives the columns, and the forms that a table may take.
+
+        Args:
+            folder: Holds the tables `links`, `placement` and, optionally, `caches`.
+            limits: The most rows and zones to accept.
+
+        Raises:
+            InputError: A table is missing, malformed or past a limit, or a zone has no origin cost. One error
+                names all the problems, each with its file, row and column.
+        """
         tables = Folder.open(folder)
-        return Cdn.from_tables(tables, tables, tables.optional(CACHES), limits=limits)
+        cdn = Cdn.from_tables(tables, tables, tables.optional(CACHES), limits=limits)
+        return replace(cdn, reading=cdn.reading.noting(tables.unread((LINKS, PLACEMENT, CACHES))))
 
     @staticmethod
     def from_tables(links: Any, placement: Any, caches: Any = None, *, limits: Limits | None = None) -> "Cdn":
-        """Take the same tables from pandas, Polars or Arrow, or as dicts of columns such as NumPy arrays."""
+        """Take the tables one by one: each a pandas, Polars, Dask or Arrow table, a dict of columns, or a path.
+
+        Args:
+            links: `zone`, `cache` and `cost` per GB. Every zone needs a row with the cache "origin".
+            placement: `cache`, `item`, and optionally the `share` of it that is held.
+            caches: `cache` and `capacity` in GB. Only a negotiation with caching needs it.
+            limits: The most rows and zones to accept.
+
+        Raises:
+            InputError: As for `load`. The rows of a data frame are counted from 0.
+        """
         limits, problems = limits or Limits(), Problems()
         link_rows = try_table(links, LINKS, limits, problems)
         stock = try_table(placement, PLACEMENT, limits, problems)
@@ -90,29 +120,34 @@ class Cdn:
             dict(zip(_ids(cache_rows, "cache"), cache_rows["capacity"].tolist(), strict=True))
             if cache_rows
             else {},
+            _reading(link_rows, stock, cache_rows),
         )
 
-    def doubts(self, catalogue: Catalogue) -> list[str]:
-        """Signs that the two parties spell ids differently. They are private, and never sent."""
-        notes = []
-        if set(self.placement.items).isdisjoint(catalogue.items):
-            notes.append(
-                "No item in the placement is in the provider's catalogue, so the origin serves them all."
-            )
-        for what, own, theirs in (
-            ("item", self.placement.items, catalogue.items),
-            ("zone", self.links.zones, catalogue.zones),
-        ):
-            if pairs := look_alike(own, theirs):
-                mine, other = next(iter(pairs.items()))
-                notes.append(
-                    f"The {what} {quoted(mine)} does not match the provider's {quoted(other)}"
-                    + (f", and {len(pairs) - 1:,} more differ as little." if len(pairs) > 1 else ".")
-                )
-        return notes
+    def doubts(self, catalogue: Catalogue, requests: Requests | None = None) -> list[str]:
+        """Name the zones and items that match nothing on the other side, or nearly match something.
+
+        Args:
+            catalogue: The provider's items and zones.
+            requests: The traffic by zone and by item, so that each sentence can give the share that it concerns.
+
+        Returns:
+            Sentences for this side's eyes. They quote private ids, and are never sent.
+        """
+        by_zone, by_item = requests or Requests()
+        return [
+            *item_doubts(self.placement.items, catalogue.items, by_item),
+            *zone_doubts(self.links.zones, catalogue.zones, by_zone),
+        ]
 
     def network(self, catalogue: Catalogue) -> Network:
-        """These tables on the indices of a provider's catalogue. Items outside it are left out."""
+        """These tables on the indices of a provider's catalogue. Items outside it are left out.
+
+        Args:
+            catalogue: The provider's items and zones.
+
+        Raises:
+            InputError: One of the provider's zones has no links, and there is no zone `*`.
+        """
         links, stock = self.links, self.placement
         caches = tuple(sorted({*links.caches, *stock.caches, *self.capacities} - {ORIGIN}))
         listed = set(links.zones)
@@ -158,6 +193,14 @@ class Cdn:
                 holders[known], items[known], stock.shares[known], len(catalogue.items)
             ),
         )
+
+
+def _reading(links: TableRows, stock: TableRows, caches: TableRows | None) -> Reading:
+    tables = ((rows.table, rows.record) for rows in (links, stock, caches) if rows)
+    named = ((links, "zone"), (links, "cache"), (stock, "item"))
+    return Reading.of(*tables).noting(
+        note for rows, column in named for note in twin_notes(column, rows.names(column), rows.source)
+    )
 
 
 def _ids(rows: TableRows, column: str) -> tuple[str, ...]:

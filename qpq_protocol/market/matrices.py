@@ -10,7 +10,7 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.tables.batch import Bound
 from qpq_protocol.tables.buffers import from_numpy
-from qpq_protocol.tables.sources import Arrays, to_arrow
+from qpq_protocol.tables.frames import Arrays, to_arrow
 
 
 def as_tables(

@@ -1,134 +1,220 @@
 """A provider too large for one machine. Workers read its partitions, and the peer sees only their outlines.
 
-The blocks are the very ones that reading the whole folder in one process gives, so the policy is too.
+Each partition is read once, and its blocks are then cut again into the very ones that reading the whole folder
+in one process gives, so the policy is the same too.
 """
 
 import hashlib
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
-from operator import itemgetter
-from pathlib import Path
+from itertools import chain, pairwise
+from operator import attrgetter
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Floats, Indices
-from qpq_protocol.compute.cluster import Cluster
+from qpq_protocol.compute.cluster import Cluster, ClusterShards, _Recipe, bundles
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.assembly import ProviderParts, item_columns, read_blocks, read_provider
+from qpq_protocol.market.assembly import ProviderParts, item_columns, read_provider
+from qpq_protocol.market.baseline import BaselineRule
 from qpq_protocol.market.blocks import split_users
 from qpq_protocol.market.model import Block, Catalogue, DirectDemand
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.schema import CANDIDATES, ITEMS, USERS
 from qpq_protocol.tables.batch import Bound
+from qpq_protocol.tables.folder import Folder
+from qpq_protocol.tables.ids import find
+from qpq_protocol.tables.parts import Part, Parts
 from qpq_protocol.tables.reader import read_table
-from qpq_protocol.tables.sources import Folder, parquet_parts
+from qpq_protocol.tables.reading import TableRecord
+from qpq_protocol.tables.sources import count_rows
 
 _USERS_PER_BUCKET = 5_000_000
+_BYTES_PER_USER = 110
+_SPARK_JOB = re.compile(r"-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}(?=[-._])")
+"""Spark puts the id of the job that wrote a part into its name."""
 
 
 @dataclass(frozen=True)
-class _Part:
-    candidates: Path
-    users: Path
+class _Partition:
+    """The two files that hold some users."""
+
+    candidates: Parts
+    users: Parts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Outline:
-    catalogue: Catalogue
-    requests: Floats
+    """What the peer learns of a partition."""
+
+    parts: ProviderParts
+    """Without the blocks."""
     counts: Indices
+    """Each user's number of candidates."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Scanned:
+    """A partition as a worker has read it. Its blocks refer to the partition's own catalogue."""
+
+    outline: _Outline
+    hashes: NDArray[np.bytes_]
+    """Of each user's id."""
+    blocks: Sequence[ProviderBlock]
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this, and would otherwise move a partition between workers as if that cost nothing."""
+        arrays = (a for b in self.blocks for a in (b.revenue, b.relevance, b.public.items, b.public.baseline))
+        return sum(a.nbytes for a in arrays if a is not None) + _BYTES_PER_USER * len(self.hashes)
 
 
 def is_partitioned(tables: Folder) -> bool:
-    return tables.file(USERS).is_dir() and tables.file(CANDIDATES).is_dir()
+    return all(parts.path.is_dir() and not parts.is_delta for parts in map(tables.parts, (USERS, CANDIDATES)))
 
 
-def read_partitioned(tables: Folder, cluster: Cluster, limits: Limits) -> ProviderParts:
-    parts = _pair_parts(tables, limits)
-    items = tables.file(ITEMS).absolute() if tables.optional(ITEMS) else None
-    client = cluster.client
-    scans = client.map(_scan, parts, items=items, limits=limits, pure=False)
-    outlines, users = (client.map(itemgetter(half), scans) for half in range(2))
-    del scans
-
-    names: set[str] = set()
-    requests: dict[str, float] = {}
-    starts, edges = [0], [0]
-    open_block = np.empty(0, np.int32)
+def read_partitioned(tables: Folder, cluster: Cluster, rule: BaselineRule, limits: Limits) -> ProviderParts:
+    tables, client = Folder(tables.path.absolute()), cluster.client
+    partitions = _pair_parts(tables, limits)
+    items = tables.parts(ITEMS) if tables.optional(ITEMS) else None
+    scan = partial(client.submit, _scan, items=items, rule=rule, limits=limits, pure=False)
+    scans = [scan(partition) for partition in partitions]
+    outlines, hashes = (client.map(attrgetter(name), scans) for name in ("outline", "hashes"))
+    whole = _Whole()
     while outlines:
-        outline = outlines.pop(0).result()
-        names.update(outline.catalogue.items)
-        for zone, amount in zip(outline.catalogue.zones, outline.requests.tolist(), strict=True):
-            requests[zone] = requests.get(zone, 0.0) + amount
-        starts.append(starts[-1] + len(outline.counts))
-        counts = np.concatenate([open_block, outline.counts])
-        closed = split_users(counts)[:-1]
-        edges += [edges[-1] + edge for edge in closed[1:]]
-        open_block = counts[closed[-1] :]
-    edges.append(starts[-1])
-    Bound(limits, "max_items").check(tables.file(CANDIDATES), len(names), "items")
-    _refuse_repeated_users(client, users, parts, starts[-1])
+        whole.add(outlines.pop(0).result())
+    parts = whole.parts(tables, items, limits)
+    starts, edges = whole.starts, [*whole.edges, whole.starts[-1]]
+    _refuse_repeated_users(client, hashes, partitions, starts[-1])
+    catalogue = client.submit(
+        partial(replace, parts.catalogue), pure=False
+    )  # It travels once to each worker.
+    spans = bundles(len(edges) - 1)
 
-    ids, zones = tuple(sorted(names)), tuple(sorted(requests))
-    sizes, popularity = item_columns(ids, read_table(items, ITEMS, limits) if items else None)
-    catalogue = Catalogue(ids, sizes, zones)
-
-    def loader(span: range) -> Any:
-        cuts = edges[span.start : span.stop + 1]
+    def cut(bundle: int) -> Any:
+        """Only a bundle that was lost has its partitions read again."""
+        cuts = edges[spans[bundle].start : spans[bundle].stop + 1]
         first, stop = np.searchsorted(starts, cuts[0], "right") - 1, np.searchsorted(starts, cuts[-1])
-        return partial(
-            _read_span, parts[first:stop], [cut - starts[first] for cut in cuts], catalogue, limits
+        inputs = scans[first:stop] or [scan(partition) for partition in partitions[first:stop]]
+        sizes = np.diff(starts[first : stop + 1])
+        return client.submit(
+            _cut, inputs, sizes, np.array(cuts) - starts[first], catalogue, key=f"qpq-load-{uuid4().hex}"
         )
 
-    direct = DirectDemand(np.array([requests[zone] for zone in zones]), popularity)
-    return ProviderParts(catalogue, direct, cluster.load(len(edges) - 1, loader))
+    blocks = ClusterShards[ProviderBlock](cluster, len(edges) - 1, _Recipe(cut))
+    scans.clear()  # The workers drop each partition once its bundles are made.
+    return replace(parts, blocks=blocks)
 
 
-def _pair_parts(tables: Folder, limits: Limits) -> list[_Part]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+class _Whole:
+    """Adds up the outlines of the partitions, in order."""
 
-    found = {}
+    def __init__(self) -> None:
+        self.starts = [0]
+        """The first user of each partition, and the end."""
+        self.edges = [0]
+        """The first user of each block."""
+        self._open_block = np.empty(0, np.int32)
+        self._items: set[str] = set()
+        self._zones: dict[str, Floats] = {}
+        self._candidates: list[TableRecord] = []
+        self._users: list[TableRecord] = []
+        self._rule = ""
+        self._tied_users = 0
+
+    def add(self, outline: _Outline) -> None:
+        parts = outline.parts
+        for records, record in ((self._candidates, parts.candidates), (self._users, parts.users)):
+            records.append(record)
+            if differing := _filled(record) ^ _filled(records[0]):
+                raise InputError(
+                    f"{record.source} differs from the first part in {', '.join(sorted(differing))}"
+                )
+        self._rule = parts.baseline_rule
+        self._tied_users += parts.tied_users
+        self._items.update(parts.catalogue.items)
+        for zone, amounts in zip(
+            parts.catalogue.zones, np.c_[parts.direct.requests, parts.zone_requests], strict=True
+        ):
+            self._zones[zone] = self._zones.get(zone, 0.0) + amounts
+        self.starts.append(self.starts[-1] + len(outline.counts))
+        counts = np.concatenate([self._open_block, outline.counts])
+        closed = split_users(counts)[:-1]
+        self.edges += [self.edges[-1] + edge for edge in closed[1:]]
+        self._open_block = counts[closed[-1] :]
+
+    def parts(self, tables: Folder, items: Parts | None, limits: Limits) -> ProviderParts:
+        """The whole provider, but for its blocks."""
+        records = []
+        for table, pieces in ((CANDIDATES, self._candidates), (USERS, self._users)):
+            stored = tables.parts(table)
+            record = TableRecord.of_parts(pieces, str(stored.path))
+            records.append(replace(record, guesses=stored.notes + record.guesses))
+            Bound(limits, table.limit).check(stored.path, record.rows)
+        candidates, users = records
+        Bound(limits, "max_items").check(candidates.source, len(self._items), "items")
+        Bound(limits, "max_zones").check(users.source, len(self._zones), "zones")
+        ids, zones = tuple(sorted(self._items)), tuple(sorted(self._zones))
+        item_rows = read_table(items, ITEMS, limits) if items else None
+        sizes, popularity = item_columns(ids, item_rows)
+        direct, requests = np.array([self._zones[zone] for zone in zones]).T.copy()
+        return ProviderParts(
+            Catalogue(ids, sizes, zones),
+            DirectDemand(direct, popularity),
+            (),
+            candidates,
+            users,
+            item_rows.record if item_rows else None,
+            requests,
+            self._rule,
+            self._tied_users,
+        )
+
+
+def _filled(record: TableRecord) -> set[str]:
+    """The columns that every part must have if one does. An empty `baseline` or `relevance` counts as none."""
+    return set(record.columns) - {"baseline", "relevance"}.intersection(record.absent)
+
+
+def _pair_parts(tables: Folder, limits: Limits) -> list[_Partition]:
+    found: list[dict[str, Part]] = []
     for table in (CANDIDATES, USERS):
-        folder = tables.file(table).absolute()
-        found[folder] = {part.relative_to(folder): part for part in parquet_parts(folder)}
-        try:
-            rows = sum(pq.read_metadata(part).num_rows for part in found[folder].values())
-        except (OSError, pa.ArrowException) as error:
-            raise InputError(f"cannot read {folder}: {error}") from None
-        Bound(limits, table.limit).check(folder, rows)
-    candidates, users = found.values()
+        parts = tables.parts(table)
+        count_rows(parts, Bound(limits, table.limit))
+        names = [str(part.path.relative_to(parts.path)) for part in parts.files]
+        short = [_SPARK_JOB.sub("", name) for name in names]
+        found.append(dict(zip(short if len(set(short)) == len(short) else names, parts.files, strict=True)))
+    candidates, users = found
     if lone := sorted(set(candidates) ^ set(users)):
         raise InputError(
-            f"{tables.path}: the part {lone[0]} is in only one of candidates.parquet and users.parquet. "
+            f"{tables.path}: the part {lone[0]} is in only one of candidates and users. "
             "On a cluster, parts of the same name must hold the same users"
         )
-    return [_Part(candidates[name], users[name]) for name in users]
+    return [_Partition(*(Parts(each[name].path, [each[name]]) for each in found)) for name in users]
 
 
-def _scan(part: _Part, *, items: Path | None, limits: Limits) -> tuple[_Outline, NDArray[np.bytes_]]:
-    """Check one partition. Returns its outline, and a hash of each of its users' ids."""
-    provider = read_provider(part.candidates, part.users, items, limits)
-    counts = np.concatenate([np.diff(block.public.offsets) for block in provider.blocks])
-    ids = (user.encode() for block in provider.blocks for user in block.user_ids)
+def _scan(partition: _Partition, *, items: Parts | None, rule: BaselineRule, limits: Limits) -> _Scanned:
+    parts = read_provider(partition.candidates, partition.users, items, rule, limits)
+    counts = np.concatenate([np.diff(block.public.offsets) for block in parts.blocks])
+    ids = (user.encode() for block in parts.blocks for user in block.user_ids)
     hashes = np.frombuffer(b"".join(hashlib.blake2s(user, digest_size=16).digest() for user in ids), "S16")
-    return _Outline(provider.catalogue, provider.direct.requests, counts), hashes
+    return _Scanned(_Outline(replace(parts, blocks=()), counts), hashes, parts.blocks)
 
 
-def _refuse_repeated_users(client: Any, hashes: list[Any], parts: list[_Part], users: int) -> None:
+def _refuse_repeated_users(client: Any, hashes: list[Any], partitions: list[_Partition], users: int) -> None:
     buckets = min(1 + users // _USERS_PER_BUCKET, 256)
     for bucket in range(buckets):
         shares = client.map(_in_bucket, hashes, bucket=bucket, buckets=buckets)
         if repeat := client.submit(_find_repeat, shares).result():
             (part, row), (earlier, earlier_row) = repeat
             raise InputError(
-                f"{parts[part].users}, row {row + 1}, column user: the same user is in "
-                f"{parts[earlier].users}, row {earlier_row + 1}"
+                f"{partitions[part].users.path}, row {row + 1}, column user: the same user is in "
+                f"{partitions[earlier].users.path}, row {earlier_row + 1}"
             )
 
 
@@ -146,21 +232,31 @@ def _find_repeat(shares: list[tuple[Any, Any]]) -> list[tuple[int, int]]:
     return [(int(parts[at]), int(rows[at])) for first in repeats for at in order[[first + 1, first]]]
 
 
-def _read_span(
-    parts: Sequence[_Part], cuts: list[int], catalogue: Catalogue, limits: Limits
+def _cut(
+    scans: Sequence[_Scanned], sizes: NDArray[np.int64], cuts: NDArray[np.int64], catalogue: Catalogue
 ) -> list[ProviderBlock]:
-    """The blocks between the cuts, which count users from the start of the first part."""
+    """The blocks between the cuts, which count users from the start of the first partition.
+
+    `sizes` has the number of users that each partition had when it was first read.
+    """
     pieces: list[list[ProviderBlock]] = [[] for _ in cuts[1:]]
     first = 0
-    for part in parts:
-        for block in read_blocks(part.candidates, part.users, catalogue, limits):
+    for scanned, size in zip(scans, sizes, strict=True):
+        own = scanned.outline.parts
+        # Both catalogues are sorted, so each user's items stay in order.
+        items, zones = find(own.catalogue.items, catalogue.items), find(own.catalogue.zones, catalogue.zones)
+        if own.users.rows != size or min(items.min(), zones.min()) < 0:
+            raise InputError(f"{own.users.source} or {own.candidates.source} changed while it was in use")
+        for block in scanned.blocks:
             stop = first + block.public.users
-            for index, (low, high) in enumerate(pairwise(cuts)):
+            for index, (low, high) in enumerate(pairwise(cuts.tolist())):
                 if max(low, first) < min(high, stop):
-                    pieces[index].append(block.part(max(low, first) - first, min(high, stop) - first))
+                    piece = block.part(max(low, first) - first, min(high, stop) - first)
+                    public = replace(
+                        piece.public, items=items.take(piece.public.items), zones=zones[piece.public.zones]
+                    )
+                    pieces[index].append(replace(piece, public=public))
             first = stop
-    if first < cuts[-1]:
-        raise InputError(f"{parts[-1].users} changed while it was in use")
     return list(_joined(pieces))
 
 
@@ -184,7 +280,7 @@ def _joined(pieces: list[list[ProviderBlock]]) -> Iterator[ProviderBlock]:
         )
         yield ProviderBlock(
             Block(zones, rates, slots, offsets, items, baseline),
-            tuple(user for piece in run for user in piece.user_ids),
+            tuple(chain.from_iterable(piece.user_ids for piece in run)),
             column("revenue", run),
             column("relevance", run),
             floors if np.any(floors > -np.inf) else None,

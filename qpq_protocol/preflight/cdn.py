@@ -11,15 +11,20 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Catalogue
-from qpq_protocol.market.schema import ANY_ZONE, ITEMS, ORIGIN
+from qpq_protocol.market.schema import ANY_ZONE, ITEM, LINKS, ORIGIN, SIZE, USERS, ZONE
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.preflight.findings import Findings, some
 from qpq_protocol.preflight.provider import check_sizes
+from qpq_protocol.tables.folder import Folder
 from qpq_protocol.tables.ids import ranked
 from qpq_protocol.tables.reader import read_table
-from qpq_protocol.tables.schema import Id, Table
+from qpq_protocol.tables.schema import Table
 
-_CATALOGUE = Table("catalogue", "max_candidates", (*ITEMS.columns[:2], Id("zone", optional=True)))
+_CATALOGUE = Table(
+    "catalogue",
+    "max_candidates",
+    (ITEM, replace(SIZE, always_noted=False), replace(ZONE, optional=True, if_absent="zones go unchecked")),
+)
 
 
 def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
@@ -60,13 +65,19 @@ def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
         )
 
 
-def read_catalogue(path: Path, limits: Limits) -> Catalogue:
-    """Any table with a column `item`. It has no zones, and sizes of NaN, unless the table gives them."""
-    if path.is_dir() and path.suffix.lower() != ".parquet":
+def read_catalogue(path: Path, limits: Limits, findings: Findings | None = None) -> Catalogue:
+    """Any table with a column `item`. It has no zones, and sizes of NaN, unless the table gives them.
+
+    What was read, and the notes on it, are added to `findings`.
+    """
+    if path.is_dir() and any(Folder(path).optional(table) for table in (USERS, LINKS)):
         raise InputError(f"{path} is a folder: name a table with a column item, such as its items.csv")
     rows = read_table(path, _CATALOGUE, limits)
     if not rows.count:
         raise InputError(f"{path} has no rows")
+    if findings:
+        findings.facts["catalogue table"] = str(rows.record)
+        findings.warnings += rows.reading().notes
     items, ranks = ranked(rows.names("item"))
     sizes = np.full(len(items), np.nan)
     if "size" in rows.present:

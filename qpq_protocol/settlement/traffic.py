@@ -1,34 +1,41 @@
 """Reading a table of delivered traffic."""
 
-import os
-import re
-from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.schema import ANY_ZONE
-from qpq_protocol.tables.batch import Batch, Bound
+from qpq_protocol.market.schema import GIGABYTES, ITEM, REQUESTS, ZONE_OR_ANY
 from qpq_protocol.tables.problems import Problems
-from qpq_protocol.tables.reader import TableRows, convert
-from qpq_protocol.tables.schema import Id, Number, Table
-from qpq_protocol.tables.sources import read_file, read_frame
+from qpq_protocol.tables.reader import try_table
+from qpq_protocol.tables.reading import Reading, twin_notes
+from qpq_protocol.tables.schema import Number, Table
+from qpq_protocol.tables.times import TIME_COLUMNS, with_seconds
 
+_DAY = 86_400
 _TABLE = Table(
     "traffic",
     "max_candidates",
     (
-        Id("item", limit="max_items"),
-        Id("zone", optional=True, default=ANY_ZONE, limit="max_zones"),
-        Number("requests", "a number from 0 up", 0),
-        Number("discounted", "a number from 0 up", 0, optional=True),
-        Number("gigabytes", "a number from 0 up", 0, optional=True),
-        Id("time", optional=True),
+        replace(ITEM, limit="max_items"),
+        replace(ZONE_OR_ANY, if_absent="all zones are settled as one"),
+        REQUESTS,
+        Number(
+            "discounted",
+            "a number from 0 up",
+            0,
+            optional=True,
+            aliases=("discounted_requests",),
+            if_absent="the rebate is pro rata",
+        ),
+        replace(
+            GIGABYTES, optional=True, if_absent="a request takes its item's whole size", always_noted=True
+        ),
+        *TIME_COLUMNS,
     ),
 )
 
@@ -47,62 +54,60 @@ class Traffic:
     gigabytes: Floats | None
     rows_outside: int | None
     """The rows before or after the window. None if the table has no times."""
+    reading: Reading = field(default_factory=Reading)
+    """What was read, and notes on what was ignored or defaulted."""
 
 
 def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: Limits) -> Traffic:
-    """`table` is a file's path or a data frame."""
-    problems, limit = Problems(), Bound(limits, _TABLE.limit)
-    if isinstance(table, str | os.PathLike):
-        source, batches = os.fspath(table), read_file(Path(table), _TABLE, limit, problems)
-    else:
-        source, batches = "the traffic table", read_frame(table, _TABLE, limit)
-    rows = convert(map(_with_unix_times, batches), source, _TABLE, limit, problems)
-    requests = rows["requests"]
-    if "discounted" in rows.present:
+    """Read the traffic, and keep the rows from the window's start up to its end.
+
+    Args:
+        table: A data frame, or the path of a file, of a folder of parts, or of shards with `*` in it.
+        window: None keeps every row.
+        limits: The most rows and ids to accept.
+
+    Raises:
+        InputError: With all of the table's problems.
+    """
+    problems = Problems()
+    rows = try_table(table, _TABLE, limits, problems, adapt=partial(with_seconds, problems=problems))
+    if rows and "discounted" in rows.present:
         problems.add(
-            f"rows with more discounted requests than requests in {source}",
-            np.flatnonzero(rows["discounted"] > requests),
+            f"rows with more discounted requests than requests in {rows.source}",
+            np.flatnonzero(rows["discounted"] > rows["requests"]),
             lambda row: f"{rows.where(row)}, column discounted: it is more than the row's requests",
         )
-    timed = "time" in rows.present
-    kept = _within(rows, window, problems) if timed else np.ones(rows.count, bool)
     problems.check()
+    assert rows
+    timed, kept, notes = "time" in rows.present, np.ones(rows.count, bool), []
+    if timed and window:
+        start, end = (moment.timestamp() for moment in window)
+        kept = (start <= rows["time"]) & (rows["time"] < end)
+        notes += _cut_days(rows["time"], start, end, rows.source)
+    requests = rows["requests"][kept]
+    for column in ("zone", "item"):
+        names = rows.names(column)
+        amounts = np.bincount(rows[column][kept], requests, len(names)).astype(float)
+        notes += twin_notes(column, names, rows.source, amounts)
     return Traffic(
-        source,
+        rows.source,
         rows.names("zone"),
         rows.names("item"),
         rows["zone"][kept],
         rows["item"][kept],
-        requests[kept],
+        requests,
         rows["discounted"][kept] if "discounted" in rows.present else None,
         rows["gigabytes"][kept] if "gigabytes" in rows.present else None,
         int(np.sum(~kept)) if timed else None,
+        rows.reading().noting(notes),
     )
 
 
-def _with_unix_times(batch: Batch) -> Batch:
-    """The reader takes no timestamps. A window's ends are whole seconds, so dropping fractions is exact."""
-    times = batch.columns.get("time")
-    if times is None or not (pa.types.is_timestamp(times.type) or pa.types.is_date(times.type)):
-        return batch
-    seconds = times.cast(pa.timestamp("s", getattr(times.type, "tz", None)), safe=False).cast(pa.int64())
-    return replace(batch, columns=batch.columns | {"time": seconds})
-
-
-def _within(rows: TableRows, window: tuple[datetime, datetime] | None, problems: Problems) -> Flags:
-    seconds = np.array([_seconds(text) for text in rows.names("time")])
-    reason = "is neither a time such as 2030-01-31T18:00Z nor Unix seconds"
-    rows.refuse_ids("time", np.isnan(seconds), reason, problems)
-    start, end = (moment.timestamp() for moment in window) if window else (-np.inf, np.inf)
-    within: Flags = ((start <= seconds) & (seconds < end))[rows["time"]]
-    return within
-
-
-def _seconds(text: str) -> float:
-    if re.fullmatch(r"[0-9]{9,10}(\.[0-9]+)?", text):
-        return float(text)
-    try:
-        moment = datetime.fromisoformat(text.removesuffix(" UTC")) if text[4:5] == "-" else None
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else np.nan
-    except (ValueError, OverflowError):
-        return np.nan
+def _cut_days(times: Floats, start: float, end: float, source: str) -> list[str]:
+    """A note if the rows are whole days, and the window begins or ends in the middle of one of them."""
+    if (times % _DAY).any() or not any(edge % _DAY and edge - edge % _DAY in times for edge in (start, end)):
+        return []
+    return [
+        f"{source} has dates without times, and the window cuts through one of those days. "
+        "A day counts whole if it begins within the window, and otherwise not at all."
+    ]

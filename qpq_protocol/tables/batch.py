@@ -1,7 +1,7 @@
 """What every source of rows yields."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
+from qpq_protocol.tables.schema import Header
+
+BATCH_ROWS = 1 << 19
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,10 +24,20 @@ class Batch:
     delimiter: str = ""
     """Empty unless the rows come from a text file."""
     guessed_encoding: bool = False
+    header: Header = field(default_factory=Header)
+    notes: tuple[str, ...] = ()
+    """What the source guessed or left out."""
+    expected_rows: int = 0
+    """The rows of all the batches together, if the source knows them."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
 
 
 @dataclass(frozen=True, eq=False)
 class RowNumbers:
+    """Names the rows of a batch by their numbers in a file or a frame."""
+
     source: str
     numbers: Sequence[int] | NDArray[Any]
 

@@ -37,10 +37,29 @@ def from_numpy(values: NDArray[Any], valid: Flags | None = None) -> pa.Array:
 
 
 def from_strings(texts: Sequence[str]) -> pa.Array:
-    encoded = [text.encode() for text in texts]
-    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+    joined = "".join(texts)
+    lengths = map(len, texts) if joined.isascii() else (len(text.encode()) for text in texts)
+    offsets = np.zeros(len(texts) + 1, np.int64)
+    np.cumsum(np.fromiter(lengths, np.int64, len(texts)), out=offsets[1:])
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(joined.encode())]
+    return pa.Array.from_buffers(pa.large_string(), len(texts), buffers)
+
+
+def is_text(array: pa.Array) -> bool:
+    return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
+
+
+def runs(array: pa.Array) -> tuple[pa.Array, NDArray[np.intp] | None]:
+    """The first cell of each run of equal cells, and the runs' lengths. Or the array, if its runs are short."""
+    coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
+    if coded.indices.null_count:
+        return coded, None
+    indices = to_numpy(coded.indices.cast(pa.int32()), np.int32)
+    changes = indices[1:] != indices[:-1]
+    if 4 * np.count_nonzero(changes) > len(indices):
+        return coded, None
+    starts = np.concatenate([[0], np.flatnonzero(changes) + 1])
+    return coded.take(from_numpy(starts)), np.diff(starts, append=len(indices))
 
 
 def distinct(array: pa.Array) -> tuple[list[Any], NDArray[np.intp]]:
@@ -52,5 +71,7 @@ def distinct(array: pa.Array) -> tuple[list[Any], NDArray[np.intp]]:
         indices = np.where(to_flags(coded.indices.is_null()), count, indices)
     used = np.zeros(count + 1, bool)
     used[indices] = True
+    if used[:count].all():
+        return coded.dictionary.to_pylist() + [None] * int(used[count]), indices
     values = coded.dictionary.take(from_numpy(np.flatnonzero(used[:count]))).to_pylist()
     return values + [None] * int(used[count]), (np.cumsum(used) - 1)[indices]

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
+from typing import Any
 from urllib.parse import unquote
 from uuid import UUID
 
@@ -46,6 +47,14 @@ def canonical(value: object) -> str:
     return name
 
 
+def are_canonical(values: Sequence[Any]) -> bool:
+    """A quick test for many cells at once. It passes only short ASCII text, which `canonical` leaves alone."""
+    try:
+        return "".join(values).isascii() and all(values) and max(map(len, values), default=0) <= MAX_ID_BYTES
+    except TypeError:
+        return False
+
+
 def _as_text(value: object) -> str:
     if value is None or value != value:
         return ""
@@ -75,6 +84,21 @@ def look_alike(names: Iterable[str], among: Collection[str]) -> dict[str, str]:
     missing = known.difference(among)
     spare = {outline(name): name for name in among if name not in known} if missing else {}
     return {name: spare[key] for name in sorted(missing) if spare and (key := outline(name)) in spare}
+
+
+def folded(name: str) -> str:
+    """An id without its case, and without the `.0` that a number gains in a column of floats."""
+    return name.removesuffix(".0").casefold()
+
+
+def twins(names: Sequence[str]) -> list[tuple[int, int]]:
+    """The indices of distinct ids that differ only in case or by `.0`: an earlier one, and a later one."""
+    joined = "".join(names)
+    if ".0" not in joined and joined == joined.casefold():
+        return []
+    first: dict[str, int] = {}
+    pairs = ((first.setdefault(folded(name), index), index) for index, name in enumerate(names))
+    return [(earlier, later) for earlier, later in pairs if earlier != later]
 
 
 def ranked(names: Sequence[str]) -> tuple[tuple[str, ...], Indices]:

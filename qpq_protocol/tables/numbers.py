@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qpq_protocol._util.arrays import Flags, Floats
-from qpq_protocol.tables.buffers import distinct, to_flags, to_numpy
+from qpq_protocol.tables.buffers import distinct, is_text, to_flags, to_numpy
 from qpq_protocol.tables.schema import Number
 
 _WORDS = dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero", "ja", "oui"], 1.0)
@@ -44,7 +44,7 @@ class Notation:
     def observe(self, columns: Iterable[pa.Array], delimiter: str) -> None:
         """Learn the decimal mark from the cells that can be read in one way only."""
         self._point_by_default = delimiter != ";"
-        texts = [column for column in columns if _is_text(column)]
+        texts = [column for column in columns if is_text(column)]
         if self._point_by_default and not any(_has_comma(column) for column in texts):
             return
         for column in texts:
@@ -54,9 +54,14 @@ class Notation:
                     self._marks.add(mark)
 
     def read(self, cells: pa.Array, column: Number) -> tuple[Floats, Flags, dict[object, str]]:
-        """The values, which are NaN where unreadable; the empty cells; and advice on some unreadable ones."""
+        """The values, which are NaN where unreadable; the empty cells; and advice on some unreadable ones.
+
+        The values may share the cells' memory.
+        """
         if (numbers := self._cast(cells, column)) is not None:
-            blank = to_flags(numbers.is_null()) if numbers.null_count else np.zeros(len(cells), bool)
+            if not numbers.null_count:
+                return to_numpy(numbers, np.float64), np.zeros(len(cells), bool), {}
+            blank = to_flags(numbers.is_null())
             return np.where(blank, np.nan, to_numpy(numbers, np.float64)), blank, {}
         spellings, indices = distinct(cells)
         texts = ["" if cell is None else str(cell).strip() for cell in spellings]
@@ -70,7 +75,7 @@ class Notation:
 
     def _cast(self, cells: pa.Array, column: Number) -> pa.Array | None:
         """Convert a whole column at once, if none of its cells needs a closer look."""
-        if _is_text(cells):
+        if is_text(cells):
             if _has_comma(cells) or not self._point_is_decimal():
                 if pc.any(pc.match_substring_regex(cells, _TWO_WAYS)).as_py():
                     return None
@@ -131,10 +136,6 @@ class Notation:
             if not (before.strip("(+- ") and after.strip(") ")):
                 text = before.strip() + after.strip()
         return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
-
-
-def _is_text(cells: pa.Array) -> bool:
-    return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
 
 
 def _has_comma(cells: pa.Array) -> bool:

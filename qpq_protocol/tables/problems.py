@@ -14,6 +14,8 @@ SHOWN = 5
 
 
 class Problems:
+    """The problems found so far, by kind. `check` raises them as one `InputError`."""
+
     def __init__(self) -> None:
         self._shown: dict[str, list[str]] = {}
         self._counts: Counter[str] = Counter()
@@ -27,6 +29,13 @@ class Problems:
             shown = self._shown.setdefault(kind, [])
             shown.extend(describe(int(case)) for case in cases[: SHOWN - len(shown)])
             self._counts[kind] += len(cases)
+
+    def extend(self, other: "Problems") -> None:
+        """Add those that another thread has found."""
+        for kind, lines in other._shown.items():
+            shown = self._shown.setdefault(kind, [])
+            shown.extend(lines[: SHOWN - len(shown)])
+        self._counts += other._counts
 
     @contextmanager
     def collecting(self) -> Iterator[None]:

@@ -1,22 +1,59 @@
-"""How to describe a table: its columns, and what each may hold."""
+"""How to describe a table: its columns, what each may hold, and the other names that exports give them."""
 
-import difflib
-import logging
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from fractions import Fraction
+from functools import cached_property
 from typing import Literal
 
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import MAX_AMOUNT
 
-_log = logging.getLogger(__name__)
+_BYTES = {
+    ("gb", "gigabytes"): 10**9,
+    ("bytes",): 1,
+    ("kb", "kilobytes"): 10**3,
+    ("mb", "megabytes"): 10**6,
+    ("tb", "terabytes"): 10**12,
+    ("kib",): 2**10,
+    ("mib",): 2**20,
+    ("gib",): 2**30,
+    ("tib",): 2**40,
+}
+# What pandas, Dask and R call a row index that has no name.
+_UNNAMED = ("unnamed0", "indexlevel0", "nulldaskindex", "")
 
 
 @dataclass(frozen=True)
-class Id:
+class _Column:
+    """What columns of ids and of numbers have in common."""
+
     name: str
+    _: KW_ONLY
+    aliases: tuple[str, ...] = ()
+    """Other names, the likeliest first. `{}` stands for any unit of data, which is converted to GB."""
+    if_absent: str = ""
+    """For an optional column, what holds without it. One that leaves this empty is never missed."""
+    always_noted: bool = False
+    """Whether its absence deserves a note even in a table that has no unused column."""
+
+    @cached_property
+    def spellings(self) -> dict[str, Fraction]:
+        """Each name that it goes by, in order of preference, with the factor that converts its values."""
+        found = {plain_name(self.name): Fraction(1)}
+        for alias in self.aliases:
+            for units, size in _BYTES.items() if "{}" in alias else [(("",), 10**9)]:
+                for unit in units:
+                    found.setdefault(plain_name(alias.format(unit)), Fraction(size, 10**9))
+        return found
+
+
+@dataclass(frozen=True)
+class Id(_Column):
+    """A column of ids, which are text."""
+
     optional: bool = False
     default: str | None = None
     """What an empty cell means. None refuses it."""
@@ -24,12 +61,16 @@ class Id:
     """The field of `Limits` that bounds its distinct ids."""
     keyword: str | None = None
     """An id that may be written in any case."""
+    in_runs: bool = False
+    """Whether neighbouring rows usually share an id, so that storing each run once saves memory."""
 
 
 @dataclass(frozen=True)
-class Number:
-    name: str
+class Number(_Column):
+    """A column of numbers from `low` to `high`."""
+
     wanted: str
+    """What a cell must be, in the words of an error message."""
     low: float = -MAX_AMOUNT
     high: float = MAX_AMOUNT
     kind: Literal["plain", "money", "rate", "count", "flag"] = "plain"
@@ -39,37 +80,64 @@ class Number:
 
 
 @dataclass(frozen=True)
+class Header:
+    """How the columns of a file or a frame answer to those of a table."""
+
+    positions: dict[str, int] = field(default_factory=dict)
+    """For each of the table's columns that is there, its place."""
+    renamed: dict[str, str] = field(default_factory=dict)
+    """For each that stands under an alias, that label."""
+    factors: dict[str, Fraction] = field(default_factory=dict)
+    """For each that is in another unit, what converts it."""
+    unused: tuple[str, ...] = ()
+    """The labels of the other columns."""
+
+
+@dataclass(frozen=True)
 class Table:
+    """A kind of table. In a party's folder, its file is found by `name`."""
+
     name: str
     limit: str
     """The field of `Limits` that bounds its rows."""
     columns: tuple[Id | Number, ...]
+    verbatim: bool = False
+    """Whether only this package writes it, so that `\\N` is an id and not a database's empty cell."""
 
-    def recognised(self, header: Sequence[str]) -> int:
-        return len({_key(column.name) for column in self.columns} & {_key(cell) for cell in header})
+    def recognised(self, labels: Iterable[str]) -> int:
+        """How many of the columns are among the labels."""
+        keys = set(map(plain_name, labels))
+        return sum(not keys.isdisjoint(column.spellings) for column in self.columns)
 
-    def match(self, header: Sequence[str], place: str) -> dict[str, int]:
-        """Each column's position in a header, in whatever case, order and spacing it is written."""
-        keys = [_key(cell) for cell in header]
-        known = {_key(column.name) for column in self.columns}
-        extra = {key: cell for key, cell in zip(keys, header, strict=True) if key not in known}
-        found, problems = {}, []
+    def match(self, labels: Sequence[str], place: str) -> Header:
+        """Find each column in whatever case, order and spacing it is written. Its own name beats an alias.
+
+        Raises:
+            InputError: A required column is missing, or one appears twice.
+        """
+        keys = [plain_name(label) for label in labels]
+        positions, renamed, factors, problems = {}, {}, {}, []
         for column in self.columns:
-            key = _key(column.name)
-            if keys.count(key) > 1:
+            key = next((key for key in column.spellings if key in keys), None)
+            if key is None:
+                if not column.optional:
+                    shown = ", ".join(quoted(label, 30) for label in labels[:12]) or "none"
+                    problems.append(f"{place}: the column {column.name} is missing (found {shown})")
+            elif keys.count(key) > 1:
                 problems.append(f"{place}: the column {column.name} appears more than once")
-            elif key in keys:
-                found[column.name] = keys.index(key)
-            elif not column.optional:
-                shown = ", ".join(quoted(cell, 30) for cell in header[:12]) or "none"
-                problems.append(f"{place}: the column {column.name} is missing (found {shown})")
-            elif near := [k for k in extra if key in k] or difflib.get_close_matches(key, extra, cutoff=0.8):
-                ignored = quoted(extra[near[0]])
-                _log.warning("%s: the column %s is ignored; did you mean %s?", place, ignored, column.name)
+            else:
+                positions[column.name] = keys.index(key)
+                if key != plain_name(column.name):
+                    renamed[column.name] = labels[keys.index(key)].strip()
+                if column.spellings[key] != 1:
+                    factors[column.name] = column.spellings[key]
         if problems:
             raise InputError(*problems)
-        return found
+        used = set(positions.values())
+        unused = (labels[at].strip() for at, key in enumerate(keys) if at not in used and key not in _UNNAMED)
+        return Header(positions, renamed, factors, tuple(unused))
 
 
-def _key(cell: str) -> str:
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", cell[:100]).casefold()))
+def plain_name(label: str) -> str:
+    """A column's label without its case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", label[:100]).casefold()))

@@ -1,8 +1,7 @@
-"""A text file of any usual encoding, gzipped or not, as pieces of UTF-8."""
+"""A text file of any usual encoding, plain or compressed with gzip or zstd, as pieces of UTF-8."""
 
 import codecs
 import gzip
-import logging
 import re
 import zlib
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+import pyarrow as pa
 
 from qpq_protocol.errors import InputError
 from qpq_protocol.tables.batch import Bound
@@ -17,6 +17,8 @@ from qpq_protocol.tables.batch import Bound
 PIECE_BYTES = 4 << 20
 MAX_EXPANSION = 200
 """Real tables shrink 3 to 20 times under gzip, and a file made to exhaust memory about 1,000 times."""
+SPARE_BYTES = 16 << 20
+"""What the files of one table may unpack to beyond that."""
 
 _SPARE_LINES = 1 << 16
 """Titles and line breaks inside cells make more lines than rows. The reader counts exactly, later."""
@@ -31,18 +33,24 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"PAR1": "Parquet",
+    b"ARROW1": "an Arrow file",
+    b"Obj\x01": "Avro",
+    b"ORC\n": "ORC",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x04\x22\x4d\x18": "compressed with LZ4",
+    **{b"BZh%d1AY" % level: "compressed with bzip2" for level in range(1, 10)},
 }
+_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
 _UTF8_LETTER = re.compile(
     rb"[\xc3-\xc5][\x80-\xbf]|[\xd0\xd1][\x80-\xbf][\xd0\xd1]|\xe2[\x80\x82][\x80-\xbf]"
 )
-_log = logging.getLogger(__name__)
 
 
 class TextFile:
     """Opening makes one quick pass, which settles the encoding and refuses a file that is far too long."""
 
-    def __init__(self, path: Path, limit: Bound) -> None:
-        self._path = path
+    def __init__(self, path: Path, limit: Bound, spare_bytes: int = SPARE_BYTES) -> None:
+        self._path, self._spare_bytes = path, spare_bytes
         self._encoding = ""
         self.guessed_encoding = False
         check = codecs.getincrementaldecoder("utf-8")()
@@ -60,7 +68,6 @@ class TextFile:
                     self.guessed_encoding = True
         if (self.guessed_encoding or check.getstate()[0]) and not has_utf8:
             self._encoding, self.guessed_encoding = "cp1252", True
-            _log.warning("%s is not UTF-8, and is read as Windows-1252 (Western European)", path)
 
     def __iter__(self) -> Iterator[bytes]:
         if not self._encoding:
@@ -95,19 +102,27 @@ class TextFile:
 
     def _raw(self) -> Iterator[bytes]:
         with self._path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=_ShortReads(file)) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            codec = next((name for magic, name in _CODECS.items() if file.peek(4).startswith(magic)), None)
+            if not codec:
+                yield from iter(lambda: file.read(PIECE_BYTES), b"")
+                return
             size = 0
             try:
-                while piece := stream.read(PIECE_BYTES):
-                    size += len(piece)
-                    if size > 4 * PIECE_BYTES + MAX_EXPANSION * file.tell():
-                        raise InputError(
-                            f"{self._path} expands more than {MAX_EXPANSION} times, the limit for gzip: "
-                            "unpack it first if it is a real table"
-                        )
-                    yield piece
-            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-                raise InputError(f"{self._path} is a damaged gzip file: {error}") from None
+                with (
+                    gzip.GzipFile(fileobj=_ShortReads(file))
+                    if codec == "gzip"
+                    else pa.CompressedInputStream(file, codec)
+                ) as stream:
+                    while piece := stream.read(PIECE_BYTES):
+                        size += len(piece)
+                        if size > self._spare_bytes + MAX_EXPANSION * file.tell():
+                            raise InputError(
+                                f"{self._path} expands more than {MAX_EXPANSION} times, the limit for {codec}: "
+                                "unpack it first if it is a real table"
+                            )
+                        yield piece
+            except (EOFError, zlib.error, OSError) as error:
+                raise InputError(f"{self._path} is a damaged {codec} file: {error}") from None
 
 
 class _ShortReads:

@@ -1,5 +1,6 @@
 """Writing a table, batch by batch, as CSV or Parquet."""
 
+import string
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from qpq_protocol.tables.buffers import from_numpy, from_strings, to_numpy
 from qpq_protocol.tables.ids import escape
 
 _CSV_ROWS = 1 << 17
+_SAMPLE = 256
+_PLAIN = (string.ascii_letters + string.digits + "-_./:").encode()
 
 
 class Coded(NamedTuple):
@@ -60,13 +63,34 @@ def csv_bytes(
     """The same table as pieces of UTF-8. PyArrow's own writer would put every id in quotes."""
     between, end, nothing = from_strings([delimiter, "\n", ""])
     yield (delimiter.join(map(_cell, header)) + "\n").encode()
-    for columns in _arrays(batches, lambda names: from_strings([_cell(name) for name in names])):
+    for columns in _arrays(batches, _cells):
         for start in range(0, len(columns[0]), _CSV_ROWS):
-            texts = (column.slice(start, _CSV_ROWS).cast(pa.large_string()) for column in columns)
+            texts = (_texts(column.slice(start, _CSV_ROWS)) for column in columns)
             rows = pc.binary_join_element_wise(*texts, between, null_handling="replace")
             lines = pc.binary_join_element_wise(rows, nothing, end)
             size = to_numpy(pc.binary_length(lines), np.int64).sum()
             yield lines.buffers()[2][:size].to_pybytes()
+
+
+def _cells(names: Sequence[str]) -> pa.Array:
+    """Most ids need neither an escape nor quotes, which one search over all of them can tell."""
+    joined = ",".join(names)
+    plain = (
+        joined.isascii()
+        and joined.encode().translate(None, _PLAIN) == b"," * (len(names) - 1)
+        and ",-" not in f",{joined}"
+    )
+    return from_strings(names if plain else [_cell(name) for name in names])
+
+
+def _texts(column: pa.Array) -> pa.Array:
+    """Formatting floats is slow, and a policy's are mostly the same few."""
+    if pa.types.is_floating(column.type):
+        sample = to_numpy(column.cast(pa.float64())[:_SAMPLE], np.float64)
+        if 4 * len(np.unique(sample)) < len(sample):
+            coded = column.dictionary_encode()
+            return coded.dictionary.cast(pa.large_string()).take(coded.indices)
+    return column.cast(pa.large_string())
 
 
 def _cell(name: str) -> str:

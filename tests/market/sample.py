@@ -61,11 +61,13 @@ def write(folder, tables, **changed):
 
 
 def contents(provider):
-    """Everything that a provider holds, as plain values."""
+    """Everything that a provider holds, as plain values, but for the record of where it came from."""
 
     def plain(value):
         if hasattr(value, "__dataclass_fields__"):
-            return {name: plain(getattr(value, name)) for name in value.__dataclass_fields__}
+            return {
+                name: plain(getattr(value, name)) for name in value.__dataclass_fields__ if name != "reading"
+            }
         if hasattr(value, "dtype"):
             return str(value.dtype), value.tolist()
         return [plain(part) for part in value] if isinstance(value, list | tuple) else value

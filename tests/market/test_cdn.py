@@ -7,7 +7,9 @@ import pytest
 
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.doubts import Requests
 from qpq_protocol.market.model import Catalogue
+from qpq_protocol.market.provider import ContentProvider
 from tests.market.sample import CDN, write
 
 CATALOGUE = Catalogue(("007", "1e5", "Amélie"), np.ones(3), ("metro", "rural", "town"))
@@ -51,10 +53,45 @@ def test_empty_caches_leave_everything_to_the_origin(tmp_path):
     assert "No item in the placement" in cdn.doubts(CATALOGUE)[0]
 
 
-def test_ids_that_nearly_match_the_catalogue_raise_doubts(tmp_path):
-    assert Cdn.load(write(tmp_path, CDN)).doubts(CATALOGUE) == []
-    misspelt = {name: text.replace("007", "7.0").replace("metro", "METRO") for name, text in CDN.items()}
-    assert Cdn.load(write(tmp_path, misspelt)).doubts(CATALOGUE) == [
+def _doubts(zones, items, linked=("*", "eu", "us"), placed=("a",), requests=None):
+    links = {"zone": linked, "cache": ["origin"] * len(linked), "cost": [1] * len(linked)}
+    cdn = Cdn.from_tables(links, {"cache": ["edge"] * len(placed), "item": placed})
+    return cdn.doubts(Catalogue(items, np.ones(len(items)), zones), requests)
+
+
+def test_parties_that_agree_on_their_names_raise_no_doubt():
+    assert _doubts(("eu",), ("a", "uncached")) == []
+    assert _doubts(("north", "south"), ("a",), linked=("*",)) == []
+
+
+def test_ids_that_nearly_match_the_catalogue_raise_doubts():
+    assert _doubts(("metro",), ("007", "a"), ("METRO", "*"), ("7.0", "a")) == [
         "The item '7.0' does not match the provider's '007'.",
         "The zone 'METRO' does not match the provider's 'metro'.",
     ]
+
+
+def test_a_second_spelling_is_named_with_its_share_though_the_first_one_matches():
+    requests = Requests(np.array([1.0, 7.0]), np.array([3.0, 1.0]))
+    assert _doubts(("EU", "eu"), ("1", "1.0"), placed=("1",), requests=requests) == [
+        "The item '1' does not match the provider's '1.0' (25% of the requests).",
+        "The zone 'eu' does not match the provider's 'EU' (12.5% of the requests).",
+    ]
+
+
+def test_names_that_match_nothing_are_named_though_the_wildcard_absorbs_them():
+    assert _doubts(
+        ("europe", "us"), ("a",), placed=("a", "tt01"), requests=Requests(np.array([3.0, 1.0]))
+    ) == [
+        "The provider's catalogue lacks 1 of the 2 items in the placement: 'tt01'.",
+        "The links of * serve the provider's zone 'europe' (75% of the requests), while those of 'eu' serve nobody.",
+    ]
+    assert "users without a zone, while those of 'eu', 'us' serve nobody" in _doubts(("*",), ("a",))[0]
+
+
+def test_the_baselines_requests_are_summed_by_zone_and_by_item():
+    provider = ContentProvider.from_arrays(
+        [[3, 2, 1], [1, 2, 3]], follow_rate=0.5, slots=[2, 1], weights=[40, 6], zones=["us", "eu"]
+    )
+    by_zone, by_item = Requests.at_baseline(provider.catalogue, (block.public for block in provider.blocks))
+    assert (by_zone.tolist(), by_item.tolist()) == ([3, 20], [10, 10, 3])

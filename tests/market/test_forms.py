@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from qpq_protocol.errors import InputError
+from qpq_protocol.market import schema
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.tables import schema, textfile
+from qpq_protocol.tables import textfile
 from qpq_protocol.tables.reader import read_table
 from tests.market.sample import CP, contents, write
 

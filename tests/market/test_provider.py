@@ -14,8 +14,7 @@ import scipy.sparse
 
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import MAX_BLOCK_CANDIDATES, Limits
-from qpq_protocol.market.assembly import read_blocks
-from qpq_protocol.market.blocks import top_slots
+from qpq_protocol.market.baseline import top_slots
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from tests.market.sample import CP, contents, write
@@ -75,7 +74,7 @@ def test_the_default_baseline_is_that_of_a_stable_sort():
             start + np.sort(np.argsort(-values[start:stop], kind="stable")[:count])
             for start, stop, count in zip(offsets, offsets[1:], slots, strict=False)
         ]
-        assert np.array_equal(np.flatnonzero(top_slots(values, offsets, slots)), np.concatenate(expected))
+        assert np.array_equal(np.flatnonzero(top_slots(values, offsets, slots)[0]), np.concatenate(expected))
 
 
 def test_blocks_are_full_and_do_not_depend_on_the_order_or_chunks_of_rows():
@@ -95,16 +94,6 @@ def test_blocks_are_full_and_do_not_depend_on_the_order_or_chunks_of_rows():
     assert len(sizes) == 3
     assert all(MAX_BLOCK_CANDIDATES - 900 < size <= MAX_BLOCK_CANDIDATES for size in sizes[:-1])
     assert contents(ContentProvider.from_tables(shuffled, users)) == contents(provider)
-
-
-def test_a_partition_loads_under_the_whole_catalogue(tmp_path):
-    whole = ContentProvider.load(write(tmp_path, CP))
-    users = {"user": ["NA"], "zone": ["metro"], "follow_rate": [1], "slots": [1]}
-    rows = {"user": ["NA", "NA"], "item": ["Amélie", "1e5"], "revenue": [2, 1]}
-    (block,) = read_blocks(rows, users, whole.catalogue, Limits())
-    assert (block.public.items.tolist(), block.public.zones.tolist()) == ([1, 2], [1])
-    with pytest.raises(InputError, match="'new' is not in the catalogue"):
-        read_blocks(rows | {"item": ["new", "1e5"]}, users, whole.catalogue, Limits())
 
 
 def _pandas(text):

@@ -120,12 +120,9 @@ def test_one_user_cannot_outgrow_a_block(tmp_path):
 
 def test_files_that_would_be_misread_or_missed_are_refused(tmp_path):
     assert "does not exist" in refusal(tmp_path / "nowhere")
-    (write(tmp_path, CP, items=None, users=None) / "items.xlsx").touch()
+    (write(tmp_path, CP, items=None) / "items.xls").touch()
     assert "save it as items.csv" in refusal(tmp_path)
+    (tmp_path / "items.xls").rename(tmp_path / "items.xlsx")
+    assert "items.xlsx is not an Excel workbook" in refusal(tmp_path)
     (tmp_path / "items.xlsx").rename(tmp_path / "items.parquet")
-    part = tmp_path / "users.parquet" / "zone=metro" / "0.parquet"
-    part.parent.mkdir(parents=True)
-    pq.write_table(pa.table({"user": ["NA"], "follow_rate": [1], "slots": [1]}), part)
-    message = refusal(tmp_path)
-    assert "items.parquet is not a Parquet file" in message
-    assert "the column zone in its folders' names" in message
+    assert "items.parquet is not a Parquet file" in refusal(tmp_path)

@@ -1,0 +1,138 @@
+"""Turning one batch's cells into checked values: integer codes for ids, and floats for numbers."""
+
+import itertools
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from qpq_protocol._util.arrays import Indices
+from qpq_protocol._util.text import quoted
+from qpq_protocol.errors import InputError
+from qpq_protocol.limits import MAX_AMOUNT
+from qpq_protocol.tables.batch import Batch
+from qpq_protocol.tables.buffers import distinct, runs
+from qpq_protocol.tables.ids import are_canonical, canonical, unescape
+from qpq_protocol.tables.numbers import Notation
+from qpq_protocol.tables.problems import Problems
+from qpq_protocol.tables.schema import Id, Number
+
+Codes = dict[str, int]
+"""Ids, numbered from 0 in the order in which they were met."""
+
+# What other alphabets look like when they are read as Windows-1252.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|\ufffd|[a-zA-Z][³¹£¥¿¾¼¯][a-z]|[³£¹][a-z]")
+_NO_ROWS = np.empty(0, np.intp)
+
+
+class Runs(NamedTuple):
+    """Values for consecutive rows. Each stands for as many rows as `lengths` says, or for one if that is None."""
+
+    values: NDArray[Any]
+    lengths: NDArray[np.intp] | None = None
+
+    def by_row(self) -> NDArray[Any]:
+        return self.values if self.lengths is None else np.repeat(self.values, self.lengths)
+
+
+def plain(cells: pa.Array, is_id: bool, place: str) -> pa.Array:
+    """The column in a type that Arrow's functions accept."""
+    if pa.types.is_dictionary(cells.type) and not is_id:
+        cells = cells.dictionary_decode()
+    kind = cells.type
+    if pa.types.is_nested(kind) or pa.types.is_temporal(kind):
+        raise InputError(f"{place}: holds {kind}, not {'ids' if is_id else 'numbers'}")
+    if pa.types.is_null(kind) or pa.types.is_string_view(kind) or (pa.types.is_decimal(kind) and not is_id):
+        return cells.cast(pa.large_string())  # A decimal rounds correctly by way of its text.
+    if is_id and (pa.types.is_float32(kind) or pa.types.is_float16(kind)):
+        raise InputError(f"{place}: holds {kind}, which loses the digits of ids: store them as text")
+    if is_id and pa.types.is_integer(kind):
+        coded = cells.dictionary_encode()
+        return pa.DictionaryArray.from_arrays(coded.indices, coded.dictionary.cast(pa.string()), safe=False)
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
+    return cells
+
+
+def read_ids(
+    cells: pa.Array, column: Id, codes: Codes, batch: Batch, source: str, problems: Problems
+) -> tuple[Runs, NDArray[np.intp]]:
+    """The cells' codes, and the rows whose cell is empty. New ids are added to `codes`."""
+    cells, lengths = runs(cells) if column.in_runs else (cells, None)
+    values, indices = distinct(cells)
+    if batch.delimiter:
+        values = [value and unescape(value.strip()) for value in values]
+    found, empty, faults = _look_up(values, column, codes, batch.guessed_encoding)
+    coded = Runs(found.take(indices), lengths)
+    if not (empty or faults):
+        return coded, _NO_ROWS
+    by_row = Runs(indices, lengths).by_row()
+    problems.add(
+        f"bad ids in column {column.name} of {source}",
+        np.flatnonzero(np.isin(by_row, list(faults))),
+        lambda row: f"{batch.where(row)}, column {column.name}: {faults[by_row[row]]}",
+    )
+    return coded, np.flatnonzero(np.isin(by_row, empty))
+
+
+def _look_up(
+    values: list[Any], column: Id, codes: Codes, guessed_encoding: bool
+) -> tuple[Indices, list[int], dict[int, str]]:
+    """Each value's code; the indices of the empty values; and what is wrong with the bad ones."""
+    # Rows in no order name the same ids in every batch, so only the new ones get a closer look.
+    found = np.fromiter(map(codes.get, values, itertools.repeat(-1)), np.int32, len(values))
+    unknown = np.flatnonzero((found < 0) | (found == codes.get("", -1))).tolist()
+    new = values if len(unknown) == len(values) else [values[index] for index in unknown]
+    if not column.keyword and are_canonical(new):
+        found[unknown] = [codes.setdefault(name, len(codes)) for name in new]
+        return found, [], {}
+    empty, faults = [], {}
+    for index, value in zip(unknown, new, strict=True):
+        try:
+            if guessed_encoding and isinstance(value, str) and _NOT_WESTERN.search(value):
+                raise ValueError(f"{quoted(value)} is in an unknown code page: save the file as UTF-8")
+            name = canonical(value)
+            if not name:
+                empty.append(index)
+                name = column.default or ""
+            elif column.keyword and name.casefold() == column.keyword:
+                name = column.keyword
+        except ValueError as error:
+            name, faults[index] = "", str(error)
+        found[index] = codes.setdefault(name, len(codes))
+    return found, empty, faults
+
+
+def read_numbers(
+    cells: pa.Array, column: Number, notation: Notation, batch: Batch, source: str, problems: Problems
+) -> tuple[Runs, NDArray[np.intp]]:
+    """The cells' values, and the rows whose cell is empty."""
+    values, blank, advice = notation.read(cells, column)
+    if factor := batch.header.factors.get(column.name):
+        values = values * factor.numerator / factor.denominator  # So 1,540,000,000 bytes is the float 1.54.
+    whole = column.kind in ("count", "flag")
+    if not whole and column.low <= values.min() and values.max() <= column.high:  # A NaN fails both tests.
+        return Runs(values), _NO_ROWS
+    if column.default in (-np.inf, np.inf) and pa.types.is_floating(cells.type):
+        blank |= np.isnan(values) | (values == column.default)  # An array has no other way to say "none".
+    good = (values >= column.low) & (values <= column.high)
+    if whole:
+        good &= values == np.floor(values)
+
+    def describe(row: int) -> str:
+        cell = cells[row].as_py()
+        too_large = MAX_AMOUNT < abs(values[row]) < np.inf
+        reason = (
+            f"is beyond {MAX_AMOUNT:g}, the limit for a number" if too_large else f"is not {column.wanted}"
+        )
+        return f"{batch.where(row)}, column {column.name}: {quoted(str(cell))} {advice.get(cell, reason)}"
+
+    if not good.all():
+        problems.add(
+            f"bad values in column {column.name} of {source}", np.flatnonzero(~good & ~blank), describe
+        )
+        values = np.where(good, values, np.nan)
+        values[blank] = np.nan if column.default is None else column.default
+    return Runs(values == 1 if column.kind == "flag" else values), np.flatnonzero(blank)
