@@ -179,7 +179,7 @@ def _order(items: Indices, offsets: Indices) -> NDArray[np.int64]:
     ) << bits < 1 << 31:  # As a matrix, it is faster again.
         lists = items.reshape(len(lengths), -1) << bits | np.arange(lengths[0], dtype=np.int32)
         lists.sort()
-        return np.add(lists & (1 << bits) - 1, offsets[:-1, None], dtype=np.int64).ravel()
+        return ((lists & (1 << bits) - 1) + offsets[:-1, None]).astype(np.int64).ravel()
     keys = np.repeat(offsets[:-1].astype(np.uint64) << (64 - _POSITION_BITS), lengths)
     keys |= items.astype(np.uint64) << _POSITION_BITS
     keys |= np.arange(len(items), dtype=np.uint64)
