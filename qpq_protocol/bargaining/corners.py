@@ -3,6 +3,7 @@
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.bargaining.arguments import Floors, Lists, Sparse
 from qpq_protocol.compute.compiled import kernel
 from qpq_protocol.market.model import Allocation, Block, Margins
 
@@ -150,17 +151,16 @@ def _lift(scores: Floats, slots: int, relevance: Floats, floor: float, picks: In
 
 
 @kernel
-def best_rows(
-    scores: Floats, offsets: Indices, slots: Indices, relevance: Floats, floors: Floats
-) -> tuple[Indices, Floats]:
-    """The positions and probabilities of every user's `best_row`."""
+def best_rows(scores: Floats, lists: Lists, floors: Floors) -> Sparse:
+    """The positions and probabilities of every user's `best_row`. Within a user, they are in no order."""
+    (offsets, slots), (relevance, least) = lists, floors
     room = 0
     for user in range(len(slots)):
         room += 2 * slots[user]
     picks, shares, filled = np.empty(room, np.int32), np.empty(room), 0
     for user in range(len(slots)):
         start, stop = offsets[user], offsets[user + 1]
-        floor = floors[user] if len(floors) else -np.inf
+        floor = least[user] if len(least) else -np.inf
         row = scores[start:stop]
         count = best_row(row, slots[user], relevance[start:stop], floor, picks[filled:], shares[filled:])
         for place in range(filled, filled + count):
@@ -169,7 +169,7 @@ def best_rows(
     return picks[:filled], shares[:filled]
 
 
-def floor_arrays(margins: Margins) -> tuple[Floats, Floats]:
+def floor_arrays(margins: Margins) -> Floors:
     """The relevances and the floors as a kernel takes them: both empty where there are no floors."""
     if margins.relevance is None or margins.floors is None:
         return _NOTHING, _NOTHING
@@ -178,6 +178,6 @@ def floor_arrays(margins: Margins) -> tuple[Floats, Floats]:
 
 def best_policy(block: Block, margins: Margins) -> Allocation:
     """The policy that maximises `margins.values . y` within the floors."""
-    picks, shares = best_rows(margins.values, block.offsets, block.slots, *floor_arrays(margins))
+    picks, shares = best_rows(margins.values, (block.offsets, block.slots), floor_arrays(margins))
     order = np.argsort(picks, kind="stable")
     return Allocation(picks[order], shares[order])

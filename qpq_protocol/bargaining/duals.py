@@ -2,10 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.bargaining.arguments import Sparse
 from qpq_protocol.compute.compiled import kernel
 from qpq_protocol.market.model import Allocation, Block
 
@@ -31,41 +33,14 @@ def no_duals(_: Block) -> Duals:
     return NO_DUALS
 
 
-@kernel
-def _shift(
-    offsets: Indices,
-    penalties: Floats,
-    lengths: tuple[float, float],
-    positions: Indices,
-    duals: Floats,
-    cp_positions: Indices,
-    cp: Floats,
-    cdn_positions: Indices,
-    cdn: Floats,
-) -> tuple[Indices, Floats, Floats, float]:
-    """A merge of three sparse vectors; see `shift`."""
-    room = len(duals) + len(cp) + len(cdn) + 1
-    new_positions, new_duals, squares = np.empty(room, np.int32), np.empty(room), np.zeros(len(penalties))
-    i, j, k, filled, end, dispute = 0, 0, 0, 0, offsets[-1], 0.0
-    for user in range(len(penalties)):
-        square, first, second = 0.0, lengths[0] * penalties[user], lengths[1] * penalties[user]
-        while True:
-            at_dual = positions[np.uint64(i)] if i < len(duals) else end
-            at_cp = cp_positions[np.uint64(j)] if j < len(cp) else end
-            at_cdn = cdn_positions[np.uint64(k)] if k < len(cdn) else end
-            at = min(at_dual, at_cp, at_cdn)
-            if at >= offsets[user + 1]:
-                break
-            dual = duals[np.uint64(i)] if at_dual == at else 0.0
-            apart = (cp[np.uint64(j)] if at_cp == at else 0.0) - (cdn[np.uint64(k)] if at_cdn == at else 0.0)
-            i, j, k = i + (at_dual == at), j + (at_cp == at), k + (at_cdn == at)
-            dual = dual + first * apart + second * apart
-            square += apart * apart
-            dispute += dual * apart
-            new_positions[np.uint64(filled)], new_duals[np.uint64(filled)] = at, dual
-            filled += dual != 0
-        squares[user] = square
-    return new_positions[:filled].copy(), new_duals[:filled].copy(), squares, dispute
+class Shift(NamedTuple):
+    """What `shift` finds."""
+
+    duals: Duals
+    squares: Floats
+    """Each user's `|cp - cdn|^2`."""
+    dispute: float
+    """The new duals times `cp - cdn`."""
 
 
 def shift(
@@ -75,23 +50,49 @@ def shift(
     cp: Allocation,
     cdn: Allocation,
     lengths: tuple[float, float] = (1.0, 0.0),
-) -> tuple[Duals, Floats, float]:
-    """Add `length * penalty * (cp - cdn)` to the duals, for each of the two lengths in turn.
-
-    Also returns each user's `|cp - cdn|^2`, and the new duals times `cp - cdn`.
-    """
+) -> Shift:
+    """Add `length * penalty * (cp - cdn)` to the duals, for each of the two lengths in turn."""
     positions, values, squares, dispute = _shift(
         block.offsets,
+        (duals.positions, duals.values),
         penalties,
+        (cp.positions, cp.probabilities),
+        (cdn.positions, cdn.probabilities),
         lengths,
-        duals.positions,
-        duals.values,
-        cp.positions,
-        cp.probabilities,
-        cdn.positions,
-        cdn.probabilities,
     )
-    return Duals(positions, values), squares, dispute
+    return Shift(Duals(positions, values), squares, dispute)
+
+
+@kernel
+def _shift(
+    offsets: Indices, duals: Sparse, penalties: Floats, cp: Sparse, cdn: Sparse, lengths: tuple[float, float]
+) -> tuple[Indices, Floats, Floats, float]:
+    """See `shift`. It merges three sparse vectors, in which `i`, `j` and `k` are the next entries."""
+    (dual_positions, dual_values), (cp_positions, cp_values), (cdn_positions, cdn_values) = duals, cp, cdn
+    room = len(dual_values) + len(cp_values) + len(cdn_values) + 1
+    new_positions, new_duals, squares = np.empty(room, np.int32), np.empty(room), np.zeros(len(penalties))
+    i, j, k, filled, end, dispute = 0, 0, 0, 0, offsets[-1], 0.0
+    for user in range(len(penalties)):
+        square, first, second = 0.0, lengths[0] * penalties[user], lengths[1] * penalties[user]
+        while True:
+            at_dual = dual_positions[np.uint64(i)] if i < len(dual_values) else end
+            at_cp = cp_positions[np.uint64(j)] if j < len(cp_values) else end
+            at_cdn = cdn_positions[np.uint64(k)] if k < len(cdn_values) else end
+            at = min(at_dual, at_cp, at_cdn)
+            if at >= offsets[user + 1]:
+                break
+            dual = dual_values[np.uint64(i)] if at_dual == at else 0.0
+            cp_share = cp_values[np.uint64(j)] if at_cp == at else 0.0
+            cdn_share = cdn_values[np.uint64(k)] if at_cdn == at else 0.0
+            i, j, k = i + (at_dual == at), j + (at_cp == at), k + (at_cdn == at)
+            apart = cp_share - cdn_share
+            dual = dual + first * apart + second * apart
+            square += apart * apart
+            dispute += dual * apart
+            new_positions[np.uint64(filled)], new_duals[np.uint64(filled)] = at, dual
+            filled += dual != 0
+        squares[user] = square
+    return new_positions[:filled].copy(), new_duals[:filled].copy(), squares, dispute
 
 
 def ordered_sum(values: Floats) -> float:

@@ -23,6 +23,14 @@ def role_of(party: ContentProvider | Cdn) -> Role:
 
 
 class PartyModel:
+    """One party's private view of a market on agreed terms.
+
+    Attributes:
+        problem: Its margins, on today's placement.
+        network: The CDN's links and placement. None for the provider.
+        caches: Only for a CDN that may change what its caches hold.
+    """
+
     def __init__(
         self,
         party: ContentProvider | Cdn,
@@ -36,7 +44,6 @@ class PartyModel:
         self._factory = solver or FastSolver
         self.network: Network | None = None
         self.caches: Caches | None = None
-        """Only for a CDN that may change what its caches hold."""
         if isinstance(party, Cdn):
             network = self.network = party.network(catalogue)
             margins = network_margins(blocks, network, catalogue.sizes, terms)

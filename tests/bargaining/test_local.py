@@ -7,10 +7,11 @@ import pytest
 
 from qpq_protocol import ContentProvider, InputError
 from qpq_protocol.bargaining.central.reference import Candidates
+from qpq_protocol.bargaining.corners import floor_arrays
 from qpq_protocol.bargaining.distributed.local import FastSolver
 from qpq_protocol.bargaining.distributed.projection import project, quantised, quantised_dense
 from qpq_protocol.bargaining.problem import Problem
-from qpq_protocol.market.model import Allocation, Margins, Role
+from qpq_protocol.market.model import Margins, Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.solvers import make_offer
 from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, dense, full_rebates
@@ -50,14 +51,15 @@ def test_the_providers_step_is_the_maximiser_that_cvxpy_finds(variant, discount)
 def test_a_projection_is_feasible_however_far_the_point(variant, scale, users, items):
     sitting = Sitting(*random_market(8, users=users, items=items, **VARIANTS[variant]), Terms(PRICE, 0.3))
     [block], [margins], nothing = sitting.blocks, sitting.cp.margins, np.empty(0)
-    floors = (nothing, nothing) if margins.floors is None else (margins.relevance, margins.floors)
-    centre = block.baseline_policy()
-    positions, probabilities, _, _ = project(
-        *(block.offsets, block.slots, np.random.default_rng(8).integers(-2, 3, len(block.items)) / 3, scale),
-        *(nothing, 0.0, np.empty(0, np.int32), nothing, 0.0, centre.positions, centre.probabilities),
-        *(np.ones(block.users), *floors, np.zeros(len(floors[1]))),
+    floors, values = (
+        floor_arrays(margins),
+        np.random.default_rng(8).integers(-2, 3, len(block.items)) / 3,
     )
-    policy = sitting.workers.hold([Allocation(positions, probabilities)])
+    score = (float(scale), values), (0.0, nothing), (0.0, (np.empty(0, np.int32), nothing))
+    found = project(
+        block, score, block.baseline_policy(), np.ones(block.users), floors, np.zeros(len(floors[1]))
+    )
+    policy = sitting.workers.hold([found.policy])
     assert_fit_for_the_wire(sitting.blocks, policy)
     assert sitting.cp.meets_floors(policy)
 

@@ -47,6 +47,12 @@ class Demand(NamedTuple):
     requests: Floats
 
 
+_Routes = tuple[Indices, Floats, Indices, Indices, Floats]
+"""For each route, its offset among the links and its origin's cost. For each link, its route, cache and cost."""
+_Ragged = tuple[NDArray[np.int64], Indices, Floats]
+"""(offsets, items, amounts), in which row `r` owns the positions `offsets[r]` up to `offsets[r + 1]`."""
+
+
 def require_capacities(cdn: Cdn) -> None:
     """The one check on caching that needs no catalogue, so that a CDN can make it before it connects."""
     if not cdn.capacities:
@@ -207,18 +213,18 @@ class Caches:
 
     def _savings(self, contents: Contents, cache: int, demand: Demand) -> Floats:
         network = self.network
-        return _savings(
-            self._links[cache],
-            self._link_routes,
+        routes = (
             network.offsets,
+            network.origin_costs,
+            self._link_routes,
             network.link_caches,
             network.link_costs,
-            network.origin_costs,
-            *_end_to_end(contents),
-            *demand,
-            self._direct,
-            self._popularity,
         )
+        recommended, direct = (
+            (demand.offsets, demand.items, demand.requests),
+            (self._direct, self._popularity),
+        )
+        return _savings(self._links[cache], routes, _end_to_end(contents), recommended, direct)
 
 
 def network_margins(blocks: Shards[Block], network: Network, sizes: Floats, terms: Terms) -> Shards[Margins]:
@@ -228,52 +234,49 @@ def network_margins(blocks: Shards[Block], network: Network, sizes: Floats, term
 @kernel
 def _savings(
     links: NDArray[np.intp],
-    link_routes: Indices,
-    offsets: Indices,
-    link_caches: Indices,
-    link_costs: Floats,
-    origin_costs: Floats,
-    row_offsets: NDArray[np.int64],
-    row_items: Indices,
-    row_shares: Floats,
-    demand_offsets: NDArray[np.int64],
-    demand_items: Indices,
-    requests: Floats,
-    direct: Floats,
-    popularity: Floats,
+    routes: _Routes,
+    held: _Ragged,
+    recommended: _Ragged,
+    direct: tuple[Floats, Floats],
 ) -> Floats:
     """What one GB of each item saves in the cache at the end of `links`.
 
     It is the sum over those links of `requests * reaching * (beyond - link cost)`, where `reaching` is the
     share that the cheaper caches lack and `beyond` is the cost of the rest of the route. `beyond` is kept as
     a difference from the origin's cost, so that only the items in a route's caches need a visit.
+
+    `held` has each cache's shares, and `recommended` each route's requests. `direct` has each route's other
+    requests, and each item's share of them.
     """
+    offsets, origin_costs, link_routes, caches, costs = routes
+    (held_offsets, held_items, held_shares), (demand_offsets, demand_items, requests) = held, recommended
+    direct_requests, popularity = direct
     count = len(popularity)
-    savings, reaching, beyond, usual = np.zeros(count), np.ones(count), np.zeros(count), 0.0
+    savings, reaching, beyond = np.zeros(count), np.ones(count), np.zeros(count)
+    if_uncached = 0.0  # What direct requests save, per unit of popularity, on an item that no cache holds.
     for own in links:
         route = link_routes[own]
         first, last, origin = offsets[route], offsets[route + 1], origin_costs[route]
-        saved = origin - link_costs[own]
-        usual += direct[route] * saved
+        saved = origin - costs[own]
+        if_uncached += direct_requests[route] * saved
         for link in range(last - 1, first - 1, -1):
-            for at in range(row_offsets[link_caches[link]], row_offsets[link_caches[link] + 1]):
-                item = row_items[at]
+            for at in range(held_offsets[caches[link]], held_offsets[caches[link] + 1]):
+                item = held_items[at]
                 if link > own:
-                    beyond[item] += row_shares[at] * (link_costs[link] - origin - beyond[item])
+                    beyond[item] += held_shares[at] * (costs[link] - origin - beyond[item])
                 elif link < own:
-                    reaching[item] *= 1 - row_shares[at]
+                    reaching[item] *= 1 - held_shares[at]
         for at in range(demand_offsets[route], demand_offsets[route + 1]):
             item = demand_items[at]
             savings[item] += requests[at] * reaching[item] * (saved + beyond[item])
         for link in range(first, last):
-            for at in range(row_offsets[link_caches[link]], row_offsets[link_caches[link] + 1]):
-                item = row_items[at]
-                savings[item] += (
-                    direct[route] * popularity[item] * (reaching[item] * (saved + beyond[item]) - saved)
-                )
+            for at in range(held_offsets[caches[link]], held_offsets[caches[link] + 1]):
+                item = held_items[at]
+                correction = reaching[item] * (saved + beyond[item]) - saved
+                savings[item] += direct_requests[route] * popularity[item] * correction
                 reaching[item], beyond[item] = 1.0, 0.0
     for item in range(count):
-        savings[item] = max(savings[item] + usual * popularity[item], 0.0)
+        savings[item] = max(savings[item] + if_uncached * popularity[item], 0.0)
     return savings
 
 
@@ -311,7 +314,7 @@ def _with_row(contents: Contents, cache: int, row: Row) -> Contents:
     return (*contents[:cache], row, *contents[cache + 1 :])
 
 
-def _end_to_end(contents: Contents) -> tuple[NDArray[np.int64], Indices, Floats]:
+def _end_to_end(contents: Contents) -> _Ragged:
     items, shares = map(np.concatenate, zip(*contents, strict=True))
     return np.cumsum([0, *(len(row.items) for row in contents)], dtype=np.int64), items, shares
 

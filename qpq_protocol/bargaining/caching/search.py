@@ -13,7 +13,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol.bargaining.arguments import Lists
 from qpq_protocol.bargaining.caching.placement import EMPTY, Caches, Contents, Demand
 from qpq_protocol.bargaining.central.search import Solution, solve_central
 from qpq_protocol.bargaining.corners import best_policy, top
@@ -37,7 +38,8 @@ class Goal(Protocol):
     def solve(self, cdn: Shards[Margins], offset: float) -> Solution:
         """The best policy for one placement."""
 
-    def merit(self, solution: Solution) -> float: ...
+    def merit(self, solution: Solution) -> float:
+        """The number to maximise."""
 
     def mix(self, solution: Solution) -> float:
         """The weight of the provider's money against the CDN's in the merit, at this solution."""
@@ -45,6 +47,8 @@ class Goal(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NashProduct:
+    """The `Goal` of a bargain: the product of the two gains, each raised to its party's power."""
+
     blocks: Shards[Block]
     cp: Shards[Margins]
     sizes: Floats
@@ -65,6 +69,8 @@ class NashProduct:
 
 
 class _Trial(NamedTuple):
+    """A placement, with the CDN's margins on it and its best policy."""
+
     merit: float
     solution: Solution
     contents: Contents
@@ -78,6 +84,8 @@ def solve_caching(caches: Caches, cp: Shards[Margins], terms: Terms, goal: Goal)
 
 
 class _Search:
+    """One search over placements, which remembers those that it has tried and how many trials are left."""
+
     def __init__(self, caches: Caches, cp: Shards[Margins], terms: Terms, goal: Goal) -> None:
         self._caches, self._cp, self._terms, self._goal = caches, cp, terms, goal
         self._empty, self._full = caches.extreme_margins(terms)
@@ -184,20 +192,21 @@ def _hopes(
     leeway: float,
 ) -> Allocation:
     own = mix * cp.values + (rebates(block, sizes, leeway) if leeway else 0.0)
-    shares = _hope_shares(block.offsets, block.slots, own, 1 - mix, cdn.values, empty.values, full.values)
+    margins = cdn.values, empty.values, full.values
+    shares = _hope_shares((block.offsets, block.slots), own, 1 - mix, margins)
     positions = np.flatnonzero(shares > 0).astype(np.int32)
     return Allocation(positions, shares[positions])
 
 
 @kernel
-def _hope_shares(
-    offsets: Indices, slots: Indices, own: Floats, weight: float, now: Floats, empty: Floats, full: Floats
-) -> Floats:
+def _hope_shares(lists: Lists, own: Floats, weight: float, cdn: tuple[Floats, Floats, Floats]) -> Floats:
     """The share of the saving from caching each candidate that is left once it displaces its closest rival.
 
     With `score(b) = own + weight * b`, that is `(score(full) - rival) / (score(full) - score(empty))`,
     between 0 and 1. The rival is the worst on the user's list, or for those on it, the best that is not.
+    `cdn` has the CDN's margins on the placement at hand, if the caches held nothing, and if each held everything.
     """
+    (offsets, slots), (now, empty, full) = lists, cdn
     shares, scores, picks = np.zeros(len(own)), np.empty(len(own)), np.empty(len(own), np.int32)
     for user in range(len(slots)):
         start, length, count = offsets[user], offsets[user + 1] - offsets[user], slots[user]

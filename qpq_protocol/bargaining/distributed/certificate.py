@@ -24,9 +24,20 @@ _REBATE_ROUNDING = 2.0**-32
 def make_offer(
     problem: Problem, consensus: Consensus, probabilities: Iterable[Floats], rebate: float = 0.0
 ) -> Offer:
-    """A valid offer with a true report, from any probabilities: for each block, one for each candidate.
+    """A valid offer with a true report, from any probabilities.
 
-    They are moved to the nearest policy that fills the slots and meets the floors.
+    They are moved to the nearest policy that fills the slots and meets the floors. So poor ones cost rounds, and
+    never give a false gap.
+
+    Args:
+        problem: This party's problem.
+        consensus: The state that `propose` was given.
+        probabilities: One array for each block, with one number for each candidate.
+        rebate: With a range of discounts, the money paid to the provider beyond its middle. It is cut to what the
+            range allows.
+
+    Raises:
+        InputError: There is not one array for each block, or one has the wrong length or a number that is not finite.
     """
     if len(points := [np.asarray(part, float) for part in probabilities]) != len(problem.blocks):
         raise InputError(f"a solver must give one array for each of the {len(problem.blocks):,} blocks")

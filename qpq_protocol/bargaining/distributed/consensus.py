@@ -30,6 +30,8 @@ _STILL = 2.0**-40
 
 
 class _Pace(NamedTuple):
+    """The constants of one round."""
+
     relaxation: float
     """How much of a dual step is taken early, after the provider's offer."""
     ease: float
@@ -45,15 +47,23 @@ _FIXED = _Pace(relaxation=0.0, ease=1.0, discord=2.0, drift=8.0, loosening=1.0)
 _STEADY = _Pace(relaxation=0.25, ease=1.0, discord=2.0, drift=8.0, loosening=0.25)
 _BOLD = _Pace(relaxation=0.5, ease=0.125, discord=8.0, drift=0.5, loosening=0.125)
 _BOLD_ROUNDS = 6
-"""A warm start already has the duals' scale. From a cold one, the bold pace overshoots."""
+"""A warm start takes larger steps for this many rounds. They overshoot on a cold start, whose duals lack a scale."""
 
 
 @dataclass(frozen=True, eq=False)
 class Offer:
+    """One party's proposal in one round. Get one from `make_offer` or from a solver: making one checks nothing.
+
+    Attributes:
+        policy: For each block, ascending `positions` and their `probabilities`. These are multiples of 2^-24 that
+            add up to each user's slots exactly.
+        rebate: The money paid to the provider beyond the discount in the middle of the range. It may be negative,
+            and is 0 for a fixed discount.
+        report: This party's terms of the gap and of the no-deal bound: `slack`, `reach` and `leverage`.
+    """
+
     policy: Shards[Allocation]
-    """Multiples of 1/UNIT that add up to each user's slots exactly."""
     rebate: float
-    """The money paid to the provider beyond the discount in the middle of the range. It may be negative."""
     report: Report
 
 
@@ -112,10 +122,24 @@ def _indexes(block: Block, positions: Indices, values: Floats) -> bool:
 
 
 class Consensus:
-    """In each round: `take` the provider's offer, `take` the CDN's, and `advance`.
+    """The public state of the rounds, as a `Peer` hands it to its solver, which must only read it.
 
-    The party whose turn it is stays near `centre`, at a cost of `penalties`, while the provider pays the CDN
-    `duals` for each unit of probability. The rebate is one more such value, in units of `rebate_limit`.
+    The party whose turn it is stays near `centre`, at a cost of `penalties`, while the provider pays the CDN `duals`.
+    Whoever runs the rounds calls `take` with the provider's offer, `take` with the CDN's, and then `advance`.
+    It raises no error of its own: offers and starts are checked before they get here.
+
+    Attributes:
+        blocks: The market's runs of users, as in `Problem`.
+        centre: For each block, the other side's last policy, as `positions` and `probabilities`.
+        duals: For each block, what the provider pays the CDN per unit of probability, in units of log gain, as
+            `positions` and `values`.
+        penalties: For each block, one for each user: a policy costs `penalty / 2 * |policy - centre|^2`.
+        rebate_limit: The largest rebate, in money, that any policy could have room for. 0 for a fixed discount.
+        rebate_centre: The other side's last rebate, in units of `rebate_limit`.
+        rebate_dual: The dual of that value.
+        rebate_penalty: The penalty of that value.
+        growth: The factor by which the last round scaled the duals and the penalties.
+        cp_report: The report in the provider's last offer.
     """
 
     def __init__(
@@ -129,7 +153,6 @@ class Consensus:
         self._rates = rates or 1.0
         limit = self._half_range * (terms.price * volume)
         self.rebate_limit = limit if _LEAST_REBATE_LIMIT <= limit <= 1 / _LEAST_REBATE_LIMIT else 0.0
-        """The largest rebate that any policy could have room for."""
         self.rebate_penalty = _bounded(terms.fixed_penalty or 4 * self._half_range)
         self.rebate_centre = self.rebate_dual = 0.0
         if start is None:
@@ -145,7 +168,6 @@ class Consensus:
         else:
             self._penalties = start.map(operator.attrgetter("penalties"))
         self.growth = 1.0
-        """The factor by which the last round scaled the duals and the penalties."""
         self.cp_report = Report(math.inf, 0.0, 1.0)
         self._round = 0
         self._pace = _FIXED if terms.fixed_penalty else _STEADY if start is None else _BOLD
@@ -153,6 +175,7 @@ class Consensus:
         self.penalties = self._eased_penalties()
 
     def take(self, role: Role, offer: Offer) -> None:
+        """Make a valid offer the centre for the other party's turn."""
         rebate = self._share(offer.rebate)
         if role is Role.CP:
             self._cp, self.cp_report = (offer.policy, rebate), offer.report
@@ -164,6 +187,7 @@ class Consensus:
         self.centre, self.rebate_centre = offer.policy, rebate
 
     def advance(self) -> Step:
+        """End the round: move the duals by the two offers' disagreement, and adapt the penalties."""
         self._round += 1
         (cp, cp_rebate), (before, rebate_before) = self._cp, self._before
         self._cp = self._before = (self.centre, self.rebate_centre)
@@ -303,10 +327,12 @@ def _step(
     *,
     lengths: tuple[float, float],
 ) -> Duals:
-    return shift(block, duals, penalties, cp, cdn, lengths)[0]
+    return shift(block, duals, penalties, cp, cdn, lengths).duals
 
 
 class _Move(NamedTuple):
+    """One block's state after both offers, before it is scaled by the round's growth."""
+
     duals: Duals
     penalties: Floats
     sums: tuple[float, float, float]
@@ -324,7 +350,7 @@ def _move(
     pace: _Pace,
 ) -> _Move:
     duals, apart, dispute = shift(block, duals, penalties, cp, cdn)
-    _, moved, _ = shift(block, NO_DUALS, penalties, cdn, before)
+    moved = shift(block, NO_DUALS, penalties, cdn, before).squares
     sums = (ordered_sum(apart), ordered_sum(penalties * penalties * moved), dispute)
     return _Move(duals, penalties * _factors(apart, moved, pace), sums)
 

@@ -33,23 +33,32 @@ _DUST = 1e-7
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rows:
-    """The public facts of every candidate, in the order of the policy variable."""
+    """The public facts of every candidate, in the order of the policy variable.
+
+    Attributes:
+        catalogue: The market's `items`, `sizes` and `zones`.
+        users: The number of the candidate's row among the users.
+        zones: An index into `catalogue.zones`.
+        items: An index into `catalogue.items`.
+        requests: The requests expected if the candidate is always recommended.
+        gigabytes: The traffic of those requests.
+        baseline: 1 if it is recommended without a deal, and otherwise 0.
+    """
 
     catalogue: Catalogue
     users: Indices
-    """The number of the user's row."""
     zones: Indices
-    """An index into `catalogue.zones`."""
     items: Indices
-    """An index into `catalogue.items`."""
     requests: Floats
-    """The requests expected if the candidate is always recommended."""
     gigabytes: Floats
-    """The traffic of those requests."""
     baseline: Floats
 
     def of_item(self, item: str) -> Flags:
-        """Which candidates are this title."""
+        """Which candidates are the title with the id `item`.
+
+        Raises:
+            InputError: The catalogue has no such item.
+        """
         if item not in self.catalogue.items:
             raise InputError(f"a rule names the item {quoted(item)}, which is not in the catalogue")
         return np.equal(self.items, self.catalogue.items.index(item))
@@ -60,10 +69,20 @@ Rules = Callable[[Any, Rows], Iterable[Any]]
 
 
 class ConstrainedSolver:
-    """Use as `Peer(..., solver=functools.partial(ConstrainedSolver, rules=my_rules))`.
+    """A `LocalSolver` that keeps to a party's own convex rules, which never cross.
 
-    A policy is signed only if it violates no rule by more than `tolerance`, in the rule's own units. So write
-    rules as shares, with both sides near one.
+    Use it as `Peer(..., solver=functools.partial(ConstrainedSolver, rules=my_rules))`. It needs CVXPY.
+
+    Args:
+        problem: This party's problem, as a `Peer` hands it to its `solver`.
+        rules: `rules(policy, rows)` returns a list of CVXPY constraints on the variable `policy`, which has one
+            probability for each candidate in `rows`, a `Rows`.
+        tolerance: The most by which a signed policy may break a rule, in the rule's own units. So write rules as
+            shares, with both sides near one.
+
+    Raises:
+        InputError: The tolerance is not positive, the market has more than 1,000,000 candidates, or a rule is not a
+            convex constraint on `policy` alone.
     """
 
     def __init__(self, problem: Problem, rules: Rules, tolerance: float = 1e-4) -> None:
@@ -96,12 +115,22 @@ class ConstrainedSolver:
         self._weight, self._failures = 0.0, 0
 
     def can_gain(self) -> bool:
+        """Whether any policy within the rules would give this party a gain.
+
+        Raises:
+            InputError: No policy meets the rules.
+        """
         problem = self._problem
         if not problem.ideal:
             return False
         return self._most(1 / problem.ideal, problem.half_range / problem.ideal, 0.0) > 10 * _ALLOWANCE
 
     def propose(self, consensus: Consensus) -> Offer:
+        """The best offer within the rules. Its gap is infinite if the provider's proposal breaks one of them.
+
+        Raises:
+            QpqError: CVXPY has failed on this step for nine rounds in a row.
+        """
         problem = self._problem
         found, rebate = self._step(consensus)
         parts = np.split(np.where(found > _DUST, found, 0.0), self._starts[1:-1])

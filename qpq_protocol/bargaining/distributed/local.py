@@ -1,24 +1,39 @@
-"""A party's step in a round: the policy that best trades its own gain against the consensus."""
+"""A party's step in a round: the offer that best trades its own gain against the consensus.
+
+Over its policies `y` and rebates `r`, in money, the party maximises
+
+    power * log(gain) - side * (duals . y + rebate_dual * r / limit)
+        - sum over users of penalty / 2 * |y - centre|^2 - rebate_penalty / 2 * (r / limit - rebate_centre)^2
+
+where `gain = margins . (y - baseline) + offset + side * r`, and `side` is 1 for the provider and -1 for the CDN.
+The provider keeps `|r| <= half_range * full_rebate(y)`, and the CDN `|r| <= limit`. Three nested steps solve it:
+
+1. At the optimum, `power * log(gain)` has the slope `weight = power / gain`. So `weight * gain` can stand in for
+   it, if the weight is the root of `weight * gain = power`.
+2. For a given weight, only the provider's bound on `r` ties the users together. A multiplier stands in for that.
+3. For a given weight and multiplier, `r` has a closed form, and `y` is a projection for each user.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from operator import attrgetter
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats
+from qpq_protocol.bargaining.arguments import Weights
 from qpq_protocol.bargaining.corners import floor_arrays
 from qpq_protocol.bargaining.distributed.certificate import certified
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
-from qpq_protocol.bargaining.distributed.projection import project
+from qpq_protocol.bargaining.distributed.projection import Projection, Sums, project
 from qpq_protocol.bargaining.duals import Duals
-from qpq_protocol.bargaining.problem import Problem, rebates
+from qpq_protocol.bargaining.problem import Problem, score_of
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.model import Allocation, Block, Margins, Role
 
 _MOST_LEVERAGE = 1e15
+"""The highest weight to try, as a multiple of the weight at the party's ideal gain."""
 
 
 class LocalSolver(Protocol):
@@ -28,106 +43,151 @@ class LocalSolver(Protocol):
         """Whether any policy would give this party a gain. If not, there are no rounds."""
 
     def propose(self, consensus: Consensus) -> Offer:
-        """This party's offer in the current round. For the CDN, `consensus` has taken the provider's."""
+        """This party's offer in the current round, from `make_offer` or from another solver.
+
+        Args:
+            consensus: The public state, to be read only. For the CDN, it has taken the provider's offer.
+        """
+
+
+class _Probe(NamedTuple):
+    """What a rising function is at one point."""
+
+    value: float
+    """Zero if it is near enough."""
+    root: float
+    """A guess of where it is zero."""
+
+
+class _Rebate(NamedTuple):
+    """The best rebate at one weight, which is `free - sign * multiplier * compliance`."""
+
+    free: float
+    """The best rebate if it had no bound."""
+    compliance: float
+    """How far the rebate moves for each unit of weight or of multiplier: limit^2 / rebate_penalty."""
+
+    @property
+    def sign(self) -> float:
+        return math.copysign(1.0, self.free)
 
 
 class FastSolver:
-    """Maximises `power * log(gain) + payment - penalty / 2 * |policy - centre|^2`.
+    """The default `LocalSolver`. It takes the exact local step, in a few passes over the users.
 
-    For the right `weight`, that is the same as maximising `weight * gain` in place of the logarithm, which
-    splits by user. The right weight is the root of `weight * gain = power`.
+    It keeps to the slots, the relevance floors and the range of discounts, and raises no error of its own.
+
+    Args:
+        problem: This party's problem, as a `Peer` hands it to its `solver`.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._multipliers = problem.margins.map(_no_multipliers)
-        self._answers: Shards[_Answer] | None = None
-        self._weight = 0.0
-        self._tension = 0.0
+        self._precision = 0.05 * math.sqrt(min(problem.terms.tolerance, 1e-4))
+        # The last pass. Its weight and multipliers are where the next round's searches begin.
+        self._weight = self._range_multiplier = self._rebate = 0.0
+        self._floor_multipliers = problem.margins.map(_no_multipliers)
+        self._projections: Shards[Projection] | None = None
+        self._sums = Sums(0.0, 0.0, 0.0, 0.0, 0.0)
 
     def can_gain(self) -> bool:
+        """Whether any policy within the floors would give this party a gain."""
         return self._problem.ideal > 0
 
     def propose(self, consensus: Consensus) -> Offer:
+        """The best offer against `consensus`, with its report. Call it only if `can_gain()`."""
         problem = self._problem
-        least = problem.power / problem.ideal
-        self._precision = 0.05 * math.sqrt(min(problem.terms.tolerance, 1e-4))
-        self._weight = _find_root(
-            lambda weight: self._try_weight(consensus, weight),
-            min(max(self._weight * consensus.growth or 2 * least, least / 2), least * _MOST_LEVERAGE),
-            least / 2,
-            least * _MOST_LEVERAGE,
-        )
-        assert self._answers
-        policy, self._answers = self._answers.map(attrgetter("policy")), None
+        at_ideal = problem.power / problem.ideal
+        low, high = at_ideal / 2, at_ideal * _MOST_LEVERAGE
+        start = min(max(self._weight * consensus.growth or 2 * at_ideal, low), high)
+        self._weight = _find_root(lambda weight: self._try_weight(consensus, weight), start, low, high)
+        assert self._projections
+        policy, self._projections = self._projections.map(attrgetter("policy")), None
         return certified(problem, consensus, policy, self._rebate, self._weight)
 
-    def _try_weight(self, consensus: Consensus, weight: float) -> tuple[float, float]:
-        """Solve at one weight. Returns the excess of `weight * gain`, and its root were the gain affine."""
-        problem = self._problem
-        limit = consensus.rebate_limit
-        half, give = problem.half_range if limit else 0.0, limit * limit / consensus.rebate_penalty
-        pull = problem.side * (weight * limit - consensus.rebate_dual) / consensus.rebate_penalty
-        wish = limit * (consensus.rebate_centre + pull)
-        sign = math.copysign(1.0, wish)
-        if half and problem.role is Role.CP:
-            # `tension` is the multiplier of |rebate| <= half * full_rebate.
-            def try_tension(tension: float) -> tuple[float, float]:
-                _, full, _, _, slope = self._project(consensus, weight, half * tension)
-                spare = half * full - abs(wish) + tension * give
-                guess = max(tension - spare / (half * half * slope + give), 0.0)
-                settled = abs(spare) * max(weight, limit / give) <= self._precision**2 or guess == tension
-                return 0.0 if settled else spare, guess
+    def _try_weight(self, consensus: Consensus, weight: float) -> _Probe:
+        """Step 1: probe `weight * gain / power - 1`.
 
-            most = abs(wish) / give
-            self._tension = _find_root(try_tension, min(self._tension, most), 0.0, most)
+        Nearby, `gain = intercept + slope * weight`, so the guess solves the quadratic `weight * gain = power`.
+        """
+        power = self._problem.power
+        gain, slope = self._solve_at(consensus, weight)
+        excess = weight * gain / power - 1
+        intercept = gain - slope * weight
+        radical = math.sqrt(intercept * intercept + 4 * slope * power)
+        if intercept > 0:  # Of the root's two forms, take the one in which nothing cancels.
+            root = 2 * power / (intercept + radical)
+        else:
+            root = (radical - intercept) / (2 * slope) if slope else math.inf
+        return _Probe(0.0 if abs(excess) <= self._precision else excess, min(root, 16 * weight))
+
+    def _solve_at(self, consensus: Consensus, weight: float) -> tuple[float, float]:
+        """Find the best policy and rebate at one weight. Returns their gain, and its derivative by the weight."""
+        problem, limit, penalty = self._problem, consensus.rebate_limit, consensus.rebate_penalty
+        half_range = problem.half_range if limit else 0.0
+        move = problem.side * (weight * limit - consensus.rebate_dual) / penalty
+        rebate = _Rebate(free=limit * (consensus.rebate_centre + move), compliance=limit * limit / penalty)
+        if half_range and problem.role is Role.CP:
+            highest = abs(rebate.free) / rebate.compliance  # At this multiplier the rebate is zero.
+            self._range_multiplier = _find_root(
+                lambda multiplier: self._try_multiplier(consensus, weight, rebate, multiplier),
+                min(self._range_multiplier, highest),
+                0.0,
+                highest,
+            )
         else:
             self._project(consensus, weight, 0.0)
-        value, _, slope, cross, curve = self._sums
-        self._rebate = wish - sign * self._tension * give
-        if half and abs(self._rebate) < consensus.rebate_limit:
-            slope += give
-            if self._tension:
-                slope -= (half * cross - sign * give) ** 2 / (half * half * curve + give)
-        else:
-            self._rebate = sign * consensus.rebate_limit
-        gain = value - problem.baseline_utility + problem.offset + problem.side * self._rebate
 
-        excess = weight * gain / problem.power - 1
-        slope = max(slope, 0.0)
-        intercept = gain - slope * weight
-        root = math.sqrt(intercept * intercept + 4 * slope * problem.power)
-        if intercept > 0:
-            guess = 2 * problem.power / (intercept + root)
+        sums, slope = self._sums, self._sums.utility_slope
+        self._rebate = rebate.free - rebate.sign * self._range_multiplier * rebate.compliance
+        if half_range and abs(self._rebate) < limit:
+            slope += rebate.compliance
+            if self._range_multiplier:  # The bound binds, so the multiplier moves with the weight to keep it.
+                room_by_weight = half_range * sums.cross_slope - rebate.sign * rebate.compliance
+                slope -= room_by_weight**2 / self._room_by_multiplier(rebate)
         else:
-            guess = (root - intercept) / (2 * slope) if slope else math.inf
-        return 0.0 if abs(excess) <= self._precision else excess, min(guess, 16 * weight)
+            self._rebate = rebate.sign * limit
+        gain = sums.utility - problem.baseline_utility + problem.offset + problem.side * self._rebate
+        return gain, max(slope, 0.0)
 
-    def _project(self, consensus: Consensus, weight: float, rebate_weight: float) -> list[float]:
+    def _try_multiplier(
+        self, consensus: Consensus, weight: float, rebate: _Rebate, multiplier: float
+    ) -> _Probe:
+        """Step 2: probe `room = half_range * full_rebate - |r|`. The guess is Newton's."""
+        half_range = self._problem.half_range
+        self._project(consensus, weight, half_range * multiplier)
+        room = half_range * self._sums.full_rebate - abs(rebate.free) + multiplier * rebate.compliance
+        root = max(multiplier - room / self._room_by_multiplier(rebate), 0.0)
+        at_stake = abs(room) * max(weight, consensus.rebate_limit / rebate.compliance)
+        return _Probe(0.0 if at_stake <= self._precision**2 or root == multiplier else room, root)
+
+    def _room_by_multiplier(self, rebate: _Rebate) -> float:
+        half_range = self._problem.half_range
+        return half_range * half_range * self._sums.rebate_slope + rebate.compliance
+
+    def _project(self, consensus: Consensus, weight: float, rebate_weight: float) -> None:
+        """Step 3: one pass over the users."""
         problem = self._problem
-        self._answers = None  # Frees the last pass before the next is made.
-        self._answers = problem.blocks.map(
-            _answer,
+        self._projections = None  # Frees the last pass before the next is made.
+        self._projections = problem.blocks.map(
+            _project_block,
             problem.margins,
             consensus.duals,
             consensus.centre,
             consensus.penalties,
-            self._multipliers,
-            weights=(weight, rebate_weight, -problem.side),
+            self._floor_multipliers,
+            weights=Weights(gain=weight, rebate=rebate_weight, dual=-problem.side),
             sizes=problem.sizes,
             price=problem.rebate_price if problem.role is Role.CP else 0.0,
         )
-        self._multipliers = self._answers.map(attrgetter("multipliers"))
-        sums = self._answers.map(attrgetter("sums"))
-        self._sums = [math.fsum(column) for column in zip(*sums, strict=True)]
-        return self._sums
+        self._floor_multipliers = self._projections.map(attrgetter("multipliers"))
+        self._sums = Sums(*map(math.fsum, zip(*self._projections.map(attrgetter("sums")), strict=True)))
 
 
-def _find_root(probe: Callable[[float], tuple[float, float]], start: float, low: float, high: float) -> float:
+def _find_root(probe: Callable[[float], _Probe], start: float, low: float, high: float) -> float:
     """The root of a rising function within [low, high], which is also the last point probed.
 
-    `probe` returns the value, zero if it is near enough, and a guess of the root. A guess is followed while
-    it narrows the bracket; otherwise the bracket is halved.
+    A probe's guess is followed while it narrows the bracket; otherwise the bracket is halved.
     """
     point, below, above, stride = start, -math.inf, math.inf, math.inf
     for _ in range(100):
@@ -146,14 +206,7 @@ def _find_root(probe: Callable[[float], tuple[float, float]], start: float, low:
     return probed
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _Answer:
-    policy: Allocation
-    multipliers: Floats
-    sums: Floats
-
-
-def _answer(
+def _project_block(
     block: Block,
     margins: Margins,
     duals: Duals,
@@ -161,28 +214,12 @@ def _answer(
     penalties: Floats,
     multipliers: Floats,
     *,
-    weights: tuple[float, float, float],
+    weights: Weights,
     sizes: Floats,
     price: float,
-) -> _Answer:
-    weight, rebate_weight, dual_weight = weights
-    positions, probabilities, multipliers, sums = project(
-        block.offsets,
-        block.slots,
-        margins.values,
-        weight,
-        rebates(block, sizes, price),
-        rebate_weight,
-        duals.positions,
-        duals.values,
-        dual_weight,
-        centre.positions,
-        centre.probabilities,
-        penalties,
-        *floor_arrays(margins),
-        multipliers,
-    )
-    return _Answer(Allocation(positions, probabilities), multipliers, sums)
+) -> Projection:
+    score = score_of(block, margins, duals, weights, sizes, price)
+    return project(block, score, centre, penalties, floor_arrays(margins), multipliers)
 
 
 def _no_multipliers(margins: Margins) -> Floats:

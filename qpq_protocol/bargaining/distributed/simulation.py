@@ -11,14 +11,16 @@ from qpq_protocol.market.terms import Terms
 
 
 @dataclass(frozen=True)
-class Round:
+class PlayedRound:
+    """The two offers of one round, and the ruling on them."""
+
     cp: Offer
     cdn: Offer
     step: Step
     judgement: Judgement
 
 
-def play(cp: LocalSolver, cdn: LocalSolver, consensus: Consensus, terms: Terms) -> Iterator[Round]:
+def play(cp: LocalSolver, cdn: LocalSolver, consensus: Consensus, terms: Terms) -> Iterator[PlayedRound]:
     """Yield rounds without end, whatever the verdicts. Both parties must be able to gain."""
     judge = StoppingRule(terms)
     while True:
@@ -26,11 +28,13 @@ def play(cp: LocalSolver, cdn: LocalSolver, consensus: Consensus, terms: Terms) 
         consensus.take(Role.CP, proposal)
         reply = cdn.propose(consensus)
         consensus.take(Role.CDN, reply)
-        yield Round(proposal, reply, consensus.advance(), judge.judge(proposal.report, reply.report))
+        yield PlayedRound(proposal, reply, consensus.advance(), judge.judge(proposal.report, reply.report))
 
 
 @dataclass(frozen=True)
 class Bargain:
+    """The rounds up to a verdict, and their result."""
+
     history: tuple[tuple[Step, Judgement], ...]
     """Empty if a party cannot gain at all."""
     offer: Offer | None

@@ -26,6 +26,8 @@ class Report:
 
 
 class Verdict(StrEnum):
+    """Whether the rounds go on after this one, and if not, why they end."""
+
     CONTINUE = "continue"
     AGREE = "agree"
     NO_DEAL = "no_deal"
@@ -34,6 +36,8 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Judgement:
+    """What the two reports of a round prove, and the verdict that follows."""
+
     round: int
     gap: float
     """A bound on log(best Nash product / the product at this round's proposal by the provider)."""
@@ -45,6 +49,8 @@ class Judgement:
 
 
 class StoppingRule:
+    """Judges each round in turn, and remembers the one with the lowest gap."""
+
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
         self._round = 0

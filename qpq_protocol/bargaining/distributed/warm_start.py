@@ -32,6 +32,8 @@ _STIFFNESS = 4.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Saved:
+    """A warm-start file. The user in row `u` owns the entries `offsets[u]` up to `offsets[u + 1]`."""
+
     users: dict[str, int]
     offsets: NDArray[np.int64]
     items: Indices
