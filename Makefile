@@ -6,13 +6,13 @@ GENERATE = PATH="$(BIN):$$PATH" protoc -Iproto proto/qpq_protocol/v1/*.proto --p
 PYTEST := pytest -n auto --dist loadgroup -q -rfEs
 # The least share of the package's lines, in percent, that the tests must run. Raise it as they cover more.
 COVERAGE_FLOOR := 0
+INSTALL := tools/install.sh $(PYTHON)
 
-# Compiling every installed module takes minutes, and few are ever imported. So Python compiles each on its first
-# import, and must be free to keep the result: otherwise every process of the tests would compile it again.
-INSTALL := pip install --quiet --no-compile
+# Installing compiles no module. Python compiles each on its first import, and must be free to keep the result:
+# otherwise every process of the tests would compile it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint lint-proto hooks wheel oldest proto proto-image
+.PHONY: demo check test coverage lint lint-proto hooks wheel oldest proto proto-image
 
 demo: $(VENV)/installed
 	$(BIN)/qpq demo
@@ -21,8 +21,12 @@ check: lint
 	$(BIN)/$(PYTEST) -m quick
 
 test: lint
-	$(BIN)/$(PYTEST) --cov --cov-fail-under=$(COVERAGE_FLOOR)
+	$(BIN)/$(PYTEST)
 	$(MAKE) wheel
+
+# Apart from `test`, since tracing slows Python 3.11 by more than half.
+coverage: $(VENV)/installed-dev
+	$(BIN)/$(PYTEST) --cov --cov-fail-under=$(COVERAGE_FLOOR)
 
 lint: lint-proto
 	$(BIN)/ruff check .
@@ -45,9 +49,8 @@ wheel: $(VENV)/installed-dev
 
 # The tests on the lowest version of each dependency that pyproject.toml allows.
 oldest:
-	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python tools/lower_bounds.py > .venv-oldest/bounds.txt
-	.venv-oldest/bin/$(INSTALL) --constraint .venv-oldest/bounds.txt --editable '.[test]'
+	mkdir -p build && $(PYTHON) tools/lower_bounds.py > build/bounds.txt
+	$(INSTALL) .venv-oldest --constraints build/bounds.txt --editable '.[test]'
 	.venv-oldest/bin/$(PYTEST)
 
 proto: $(VENV)/installed-dev
@@ -57,11 +60,9 @@ proto-image: $(VENV)/installed-dev
 	$(BIN)/buf build proto --exclude-source-info --output $(IMAGE)
 
 $(VENV)/installed: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/$(INSTALL) --editable .
+	$(INSTALL) $(VENV) --editable .
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/$(INSTALL) --editable '.[dev]'
+	$(INSTALL) $(VENV) --editable '.[dev]'
 	touch $(VENV)/installed $@

@@ -24,6 +24,7 @@ jobs:
           - { target: test, python: "3.11" }
           - { target: test, python: "3.12" }
           - { target: test, python: "3.13" }
+          - { target: coverage, python: "3.11" }
           - { target: oldest, python: "3.11" }
     steps:
       - uses: actions/checkout@v5
@@ -33,6 +34,4 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
-          cache: pip
-          cache-dependency-path: pyproject.toml
       - run: make ${{ matrix.target }}
