@@ -1,7 +1,9 @@
 """Writing a table, batch by batch, as CSV or Parquet."""
 
 import string
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from qpq_protocol.tables.buffers import from_numpy, from_strings, to_numpy
 from qpq_protocol.tables.ids import escape
 
 _CSV_ROWS = 1 << 17
+_THREADS = 2
 _SAMPLE = 256
 _PLAIN = (string.ascii_letters + string.digits + "-_./:").encode()
 
@@ -54,22 +57,52 @@ def write_table(path: StrPath, header: Sequence[str], batches: Iterable[Sequence
 
 
 def arrow_tables(header: Sequence[str], batches: Iterable[Sequence[Column]]) -> Iterator[pa.Table]:
-    return (pa.Table.from_arrays(columns, list(header)) for columns in _arrays(batches, from_strings))
+    for columns in _arrays(batches, from_strings):
+        plain = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in columns]
+        yield pa.Table.from_arrays(plain, list(header))
 
 
 def csv_bytes(
     header: Sequence[str], batches: Iterable[Sequence[Column]], delimiter: str = ","
 ) -> Iterator[bytes]:
     """The same table as pieces of UTF-8. PyArrow's own writer would put every id in quotes."""
-    between, end, nothing = from_strings([delimiter, "\n", ""])
+    ends = from_strings([*[delimiter] * (len(header) - 1), "\n"])
     yield (delimiter.join(map(_cell, header)) + "\n").encode()
-    for columns in _arrays(batches, _cells):
-        for start in range(0, len(columns[0]), _CSV_ROWS):
-            texts = (_texts(column.slice(start, _CSV_ROWS)) for column in columns)
-            rows = pc.binary_join_element_wise(*texts, between, null_handling="replace")
-            lines = pc.binary_join_element_wise(rows, nothing, end)
-            size = to_numpy(pc.binary_length(lines), np.int64).sum()
-            yield lines.buffers()[2][:size].to_pybytes()
+    with ThreadPoolExecutor(_THREADS, thread_name_prefix="qpq-writer") as pool:
+        pending: deque[Future[bytes]] = deque()
+        for columns in _arrays(batches, _cells):
+            for start in range(0, len(columns[0]), _CSV_ROWS):
+                pending.append(pool.submit(_lines, [c.slice(start, _CSV_ROWS) for c in columns], ends))
+                if len(pending) > _THREADS:
+                    yield pending.popleft().result()
+        yield from (lines.result() for lines in pending)
+
+
+def _lines(columns: Sequence[pa.Array], ends: pa.Array) -> bytes:
+    """Spell each distinct cell once, with what follows it. Taking those in turn lays the rows end to end."""
+    (nothing,) = from_strings([""])
+    spellings: list[pa.Array] = []
+    choices = np.empty((len(columns[0]), len(columns)), np.int64)
+    for position, column in enumerate(columns):
+        values, choices[:, position] = _distinct(column)
+        choices[:, position] += sum(map(len, spellings))
+        texts = values.cast(pa.large_string())
+        spellings.append(pc.binary_join_element_wise(texts, ends[position], nothing, null_handling="replace"))
+    cells = pa.concat_arrays(spellings).take(from_numpy(choices.ravel()))
+    _, offsets, content = cells.buffers()
+    return bytes(content[: np.frombuffer(offsets, np.int64, len(cells) + 1)[-1]].to_pybytes())
+
+
+def _distinct(column: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
+    """Some values, and each cell's index among them. Formatting floats is slow, and a policy's are mostly 1."""
+    if pa.types.is_dictionary(column.type):
+        if len(column.dictionary) <= len(column):
+            return column.dictionary, to_numpy(column.indices.cast(pa.int64()), np.int64)
+        column = column.dictionary_decode()
+    elif column.type == pa.float64() and len(np.unique(to_numpy(column[:_SAMPLE], np.int64))) < _SAMPLE // 4:
+        coded = column.view(pa.int64()).dictionary_encode("encode")  # By their bits, so that -0 stays -0.
+        return coded.dictionary.view(pa.float64()), to_numpy(coded.indices, np.int32)
+    return column, np.arange(len(column))
 
 
 def _cells(names: Sequence[str]) -> pa.Array:
@@ -81,16 +114,6 @@ def _cells(names: Sequence[str]) -> pa.Array:
         and ",-" not in f",{joined}"
     )
     return from_strings(names if plain else [_cell(name) for name in names])
-
-
-def _texts(column: pa.Array) -> pa.Array:
-    """Formatting floats is slow, and a policy's are mostly the same few."""
-    if pa.types.is_floating(column.type):
-        sample = to_numpy(column.cast(pa.float64())[:_SAMPLE], np.float64)
-        if 4 * len(np.unique(sample)) < len(sample):
-            coded = column.dictionary_encode()
-            return coded.dictionary.cast(pa.large_string()).take(coded.indices)
-    return column.cast(pa.large_string())
 
 
 def _cell(name: str) -> str:
@@ -110,7 +133,7 @@ def _arrays(
         if isinstance(column, Coded):
             if position not in prepared or prepared[position][0] is not column.names:
                 prepared[position] = column.names, prepare(column.names)
-            return prepared[position][1].take(from_numpy(column.codes))
+            return pa.DictionaryArray.from_arrays(from_numpy(column.codes), prepared[position][1])
         if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
             return from_numpy(column, ~np.isnan(column))
         return prepare(list(column))
