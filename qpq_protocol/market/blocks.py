@@ -76,6 +76,7 @@ def make_blocks(
     row_of_code = np.full(len(names), users.count, np.int32)  # Unknown users go last, and into no block.
     row_of_code[codes] = np.arange(users.count)
     candidates.refuse_ids("user", row_of_code == users.count, f"is not in {users.source}", problems)
+    users.codes["user"].clear()  # It is as large as the ids themselves, and has done its job.
     counts = count_rows(candidates.runs["user"], len(names))
     per_user = {name: users[name] for name in ("follow_rate", "slots", "weight", "min_relevance")}
     per_user["zone"] = find(users.names("zone"), catalogue.zones)[users["zone"]]

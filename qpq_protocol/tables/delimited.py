@@ -130,8 +130,9 @@ class _Parser:
         self._nulls = [""] if table.verbatim else ["", "\\N"]
         self.header = table.match(layout.header, source)
         places = self.header.positions
-        numbers = [places[c.name] for c in table.columns if isinstance(c, Number) and c.name in places]
-        self.quoting = Quoting(layout.delimiter, len(layout.header), numbers)
+        numbers = [c for c in table.columns if isinstance(c, Number) and c.name in places]
+        telling = [column for column in numbers if not column.optional] or numbers
+        self.quoting = Quoting(layout.delimiter, len(layout.header), [places[c.name] for c in telling])
         self.row = layout.rows + 1
         """The number of the next row."""
         self._kept = 0

@@ -2,6 +2,7 @@
 
 import difflib
 import glob
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -135,7 +136,8 @@ def locate(path: Path) -> Parts:
             return _matching(path)
         parts = Parts.at(path)
         stem = re.fullmatch(f"(.+?){_SHARD}{_READABLE}", path.name, re.IGNORECASE)
-        shards = Folder(path.parent)._shards(stem[1]) if stem and path.is_file() else {}
+        listable = path.is_file() and os.access(path.parent, os.R_OK)
+        shards = Folder(path.parent)._shards(stem[1]) if stem and listable else {}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if stem and path in shards and len(shards) > 1:

@@ -9,9 +9,9 @@ from qpq_protocol.errors import InputError
 
 _ESCAPE = re.compile(rb'\\([\\"])')
 _LINE_WITH_ESCAPE = re.compile(rb'(?<![^\r\n])[^\r\n]*?\\"[^\r\n]*+(?=[\r\n])')
-# Generous, since it tells a swallowed row from a line of prose: an amount, a time, a flag or an empty cell.
+# Generous, since it tells a swallowed row from a line of prose: an amount, a flag or an empty cell.
 _NUMBER = re.compile(
-    r"[^0-9]{0,5}[0-9](?:[^A-Za-z]*[A-Za-z]){0,6}[^A-Za-z]*|(?i:\W*(?:true|false|yes|no|[tfyn])?\W*)"
+    r"[^0-9]{0,5}[0-9](?:[^A-Za-z]*[A-Za-z]){0,6}[^A-Za-z]*|(?i:\W*+(?:true|false|yes|no|[tfyn])?\W*+)"
 )
 
 

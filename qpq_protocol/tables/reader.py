@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -183,79 +184,98 @@ def convert(
     shared: Mapping[str, Codes] | None = None,
 ) -> TableRows:
     """Check and gather batches that all have the same columns."""
-    ids = [column for column in table.columns if isinstance(column, Id)]
-    codes = {column.name: (shared or {}).get(column.name, {}) for column in ids}
-    rows = TableRows(source, table, codes, runs={column.name: [] for column in ids if column.in_runs})
-    notation, recorder = Notation(), _Recorder()
-    gaps: dict[str, list[NDArray[np.intp] | range]] = {}
-    for batch in batches:
-        if not (count := len(batch)):
-            continue
-        limit.check(source, rows.count + count)
-        recorder.add(batch)
-        cells = {
-            name: plain(array, name in codes, f"{source}, column {name}")
-            for name, array in batch.columns.items()
-        }
-        notation.observe((array for name, array in cells.items() if name not in codes), batch.delimiter)
-        values = {}
-        for column in (column for column in table.columns if column.name in cells):
-            name = column.name
-            if isinstance(column, Id):
-                values[name], blank = read_ids(cells[name], column, codes[name], batch, source, problems)
-                if column.limit:
-                    Bound(limit.limits, column.limit).check(source, len(codes[name]), f"{name}s")
-            else:
-                values[name], blank = read_numbers(cells[name], column, notation, batch, source, problems)
-            if len(blank) < count or not column.optional:
-                rows.present.add(name)
-            recorder.empty_cells[name] += len(blank)
-            if column.default is None and len(blank):
-                everywhere = range(rows.count, rows.count + count)
-                gaps.setdefault(name, []).append(everywhere if len(blank) == count else rows.count + blank)
-        rows._append(values, batch)
-    rows._trim()
-    for name in (name for name in gaps if name in rows.present):
-        for gap in gaps[name]:
-            _note_empty(rows, name, gap, problems)
-    for column in ids:
-        if column.default and column.name not in rows.present:
-            codes[column.name] = {column.default: 0}
-    _refuse_totals(rows, problems)
-    rows.record = recorder.record(rows)
+    converter = _Converter(source, table, limit, problems, shared or {})
+    # Copying into fresh memory takes as long as checking does, so another thread does it, a batch behind.
+    with ThreadPoolExecutor(1, thread_name_prefix="qpq-reader") as pool:
+        storing = None
+        for batch in filter(len, batches):
+            values = converter.values(batch)
+            if storing:
+                storing.result()
+            storing = pool.submit(converter.rows._append, values, batch)
+        if storing:
+            storing.result()
+    rows = converter.finish()
     pa.default_memory_pool().release_unused()
     return rows
 
 
-class _Recorder:
-    """Gathers what the batches tell of their source, each fact once and in order."""
+class _Converter:
+    """Checks one table's batches in turn, and gathers what they tell of their source."""
 
-    def __init__(self) -> None:
-        self.empty_cells = Counter[str]()
-        self._columns: set[str] = set()
+    def __init__(
+        self, source: str, table: Table, limit: Bound, problems: Problems, shared: Mapping[str, Codes]
+    ) -> None:
+        ids = [column for column in table.columns if isinstance(column, Id)]
+        codes = {column.name: shared.get(column.name, {}) for column in ids}
+        self.rows = TableRows(source, table, codes, runs={c.name: [] for c in ids if c.in_runs})
+        self._limit, self._problems, self._notation = limit, problems, Notation()
+        self._count = 0
+        self._gaps: dict[str, list[NDArray[np.intp] | range]] = {}
+        """The empty cells of columns without a default. They are faults unless the column is wholly empty."""
+        self._empty_cells = Counter[str]()
+        self._stored: set[str] = set()
         self._renamed: dict[str, str] = {}
         self._unused: dict[str, None] = {}
         self._notes: dict[str, None] = {}
 
-    def add(self, batch: Batch) -> None:
-        self._columns.update(batch.header.positions)
+    def values(self, batch: Batch) -> dict[str, Runs]:
+        source, codes, problems = self.rows.source, self.rows.codes, self._problems
+        self._limit.check(source, self._count + len(batch))
+        cells = {
+            name: plain(array, name in codes, f"{source}, column {name}")
+            for name, array in batch.columns.items()
+        }
+        self._notation.observe((array for name, array in cells.items() if name not in codes), batch.delimiter)
+        values = {}
+        for column in (column for column in self.rows.table.columns if column.name in cells):
+            name = column.name
+            if isinstance(column, Id):
+                values[name], blank = read_ids(cells[name], column, codes[name], batch, source, problems)
+                if column.limit:
+                    Bound(self._limit.limits, column.limit).check(source, len(codes[name]), f"{name}s")
+            else:
+                values[name], blank = read_numbers(
+                    cells[name], column, self._notation, batch, source, problems
+                )
+            self._count_empty(column, blank, len(batch))
+        self._count += len(batch)
+        self._stored.update(batch.header.positions)
         self._renamed |= batch.header.renamed
         self._unused |= dict.fromkeys(batch.header.unused)
         self._notes |= dict.fromkeys(batch.notes)
+        return values
 
-    def record(self, rows: TableRows) -> TableRecord:
-        columns = rows.table.columns
-        return TableRecord(
+    def _count_empty(self, column: Id | Number, blank: NDArray[np.intp], rows: int) -> None:
+        if len(blank) < rows or not column.optional:
+            self.rows.present.add(column.name)
+        self._empty_cells[column.name] += len(blank)
+        if column.default is None and len(blank):
+            gap = range(self._count, self._count + rows) if len(blank) == rows else self._count + blank
+            self._gaps.setdefault(column.name, []).append(gap)
+
+    def finish(self) -> TableRows:
+        rows, columns = self.rows, self.rows.table.columns
+        rows._trim()
+        for name in (name for name in self._gaps if name in rows.present):
+            for gap in self._gaps[name]:
+                _note_empty(rows, name, gap, self._problems)
+        for column in columns:
+            if isinstance(column, Id) and column.default and column.name not in rows.present:
+                rows.codes[column.name] = {column.default: 0}
+        _refuse_totals(rows, self._problems)
+        rows.record = TableRecord(
             rows.table.name,
             rows.source,
             rows.count,
-            columns=tuple(column.name for column in columns if column.name in self._columns),
+            columns=tuple(column.name for column in columns if column.name in self._stored),
             renamed=self._renamed,
             unused=tuple(self._unused),
             absent=tuple(c.name for c in columns if c.if_absent and c.name not in rows.present),
-            empty_cells={name: n for name, n in self.empty_cells.items() if n and name in rows.present},
+            empty_cells={name: n for name, n in self._empty_cells.items() if n and name in rows.present},
             guesses=tuple(self._notes)[:SHOWN],
         )
+        return rows
 
 
 def _refuse_totals(rows: TableRows, problems: Problems) -> None:

@@ -7,11 +7,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from qpq_protocol._util.arrays import Floats
+from qpq_protocol._util.arrays import Flags, Floats
 from qpq_protocol._util.text import quoted
 from qpq_protocol.tables.batch import Batch
-from qpq_protocol.tables.buffers import distinct, from_numpy, to_flags, to_numpy
+from qpq_protocol.tables.buffers import distinct, from_numpy, is_text, to_flags, to_numpy
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.schema import Number
 
@@ -58,19 +59,27 @@ def with_seconds(batch: Batch, problems: Problems) -> Batch:
     if not stored:
         return batch
     others = {name: cells for name, cells in batch.columns.items() if name not in stored}
-    given = {name: cells for name, cells in stored.items() if cells.null_count < len(cells)}
+    empty = {name: _empty(cells) for name, cells in stored.items()}
+    given = {name: cells for name, cells in stored.items() if not empty[name].all()}
     seconds, used = _seconds(given)
     if seconds is None:
         header = replace(batch.header, unused=(*batch.header.unused, *given))
         return replace(batch, columns=others | {"time": pa.nulls(len(batch))}, header=header)
-    blank = np.logical_and.reduce([to_flags(given[name].is_null()) for name in used])
+    blank = np.logical_and.reduce([empty[name] for name in used])
 
     def describe(row: int) -> str:
-        cells = " ".join(str(given[name][row]) for name in used if given[name][row].is_valid)
+        cells = " ".join(str(given[name][row]) for name in used if not empty[name][row])
         return f"{batch.where(row)}, column {' and '.join(used)}: {quoted(cells)} {_WANTED}"
 
     problems.add("bad times", np.flatnonzero(np.isnan(seconds) & ~blank), describe)
     return replace(batch, columns=others | {"time": from_numpy(np.nan_to_num(seconds), ~blank)})
+
+
+def _empty(cells: pa.Array) -> Flags:
+    empty = to_flags(cells.is_null(nan_is_null=True))
+    if is_text(cells):
+        empty |= to_flags(pc.match_substring_regex(cells, r"^\s*$"))
+    return empty
 
 
 def _seconds(given: Mapping[str, pa.Array]) -> tuple[Floats | None, list[str]]:

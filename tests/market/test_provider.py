@@ -96,6 +96,40 @@ def test_blocks_are_full_and_do_not_depend_on_the_order_or_chunks_of_rows():
     assert contents(ContentProvider.from_tables(shuffled, users)) == contents(provider)
 
 
+@pytest.mark.parametrize("order", ["by user", "users reversed", "shuffled"])
+@pytest.mark.parametrize("longest", [6, 12])
+def test_each_row_reaches_its_place_and_a_duplicate_is_traced_to_its_rows(
+    order, longest, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("qpq_protocol.market.blocks.MAX_BLOCK_CANDIDATES", 50)
+    for module in ("parquet", "sources"):
+        monkeypatch.setattr(f"qpq_protocol.tables.{module}.BATCH_ROWS", 64)
+    random = np.random.default_rng(3)
+    pairs = [(u, i) for u in range(40) for i in random.permutation(20)[: random.integers(6, longest + 1)]]
+    rows = pd.DataFrame(pairs, columns=["user", "item"]).assign(revenue=random.random(len(pairs)))
+    rows["baseline"] = ~rows["user"].duplicated()
+    rows = {"by user": rows, "users reversed": rows[::-1], "shuffled": rows.sample(frac=1, random_state=0)}[
+        order
+    ]
+    users = {"user": range(40), "follow_rate": [1] * 40, "slots": [1] * 40}
+    rows.to_parquet(tmp_path / "candidates.parquet", index=False)
+    provider = ContentProvider.from_tables(tmp_path / "candidates.parquet", users)
+    found = [
+        (int(block.user_ids[user]), provider.catalogue.items[item], revenue, marked)
+        for block in provider.blocks
+        for user, item, revenue, marked in zip(
+            block.public.spread(np.arange(block.public.users)),
+            block.public.items,
+            block.revenue,
+            block.public.baseline,
+            strict=True,
+        )
+    ]
+    assert found == sorted(rows.astype({"item": str}).itertuples(index=False, name=None))
+    with pytest.raises(InputError, match=f"row {len(rows)}: duplicate of row 100: "):
+        ContentProvider.from_tables(pd.concat([rows, rows[100:101]]), users)
+
+
 def _pandas(text):
     ids = {"user": str, "item": str}
     return pd.read_csv(io.StringIO(text), dtype=ids, keep_default_na=False, na_values=[""])
