@@ -8,6 +8,7 @@ import pytest
 from qpq_protocol import Policy, verify
 from qpq_protocol.audit.result import load_result
 from qpq_protocol.cli.main import main
+from tests.peers import Stage
 
 STORED = Path(__file__).parent / "v1"
 TRUST = [STORED / "cp.pem", STORED / "cdn.pem"]
@@ -41,4 +42,5 @@ def test_a_report_is_made(role, tmp_path):
 
 def test_the_warm_start_is_used(stage):
     outcome, _ = stage.negotiate(cp={"warm_start": STORED / "cp"})
-    assert outcome.rounds < load_result(STORED / "cp").rounds
+    cold, _ = Stage(stage.folder / "cold").negotiate()
+    assert outcome.rounds < min(cold.rounds, load_result(STORED / "cp").rounds)
