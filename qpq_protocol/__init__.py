@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from qpq_protocol.leak_analysis.report import Exposure as Exposure
     from qpq_protocol.leak_analysis.report import Finding as Finding
     from qpq_protocol.leak_analysis.report import Leakage as Leakage
+    from qpq_protocol.leak_analysis.report import Subscribers as Subscribers
     from qpq_protocol.limits import Limits as Limits
     from qpq_protocol.market.cdn import Cdn as Cdn
     from qpq_protocol.market.network import Network as Network
@@ -75,7 +76,7 @@ else:
         "experiments.measures": ["Measures"],
         "experiments.sweeps": ["Sweep", "sweep"],
         "leak_analysis.measure": ["leakage"],
-        "leak_analysis.report": ["Accuracy", "Discovery", "Exposure", "Finding", "Leakage"],
+        "leak_analysis.report": ["Accuracy", "Discovery", "Exposure", "Finding", "Leakage", "Subscribers"],
         "limits": ["Limits"],
         "market.cdn": ["Cdn"],
         "market.network": ["Network"],

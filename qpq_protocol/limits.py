@@ -10,6 +10,7 @@ MAX_FRAME_BYTES = 4 << 20
 MAX_BLOCK_BYTES = MAX_FRAME_BYTES - 1024
 MAX_BLOCK_CANDIDATES = 1 << 17
 MAX_BLOCKS = 80_000
+MAX_TARIFF_SIZE = 100_000_000
 MAX_ID_BYTES = 512
 PAGE_LENGTH = 2048
 MAX_AMOUNT = 1e15
@@ -28,6 +29,8 @@ class Limits:
         max_candidates: The most candidates over all users. Allow 60 bytes of memory for each.
         max_items: The most items in the catalogue.
         max_zones: The most zones in the catalogue.
+        max_tariff_size: The most entries in a tariff: roughly its groups, and the cached items of each
+            distinct set of caches that a zone reaches. Allow 100 bytes of memory for each.
         max_rounds: The most rounds that this side's own terms may allow.
         timeout: Seconds to wait for the other side's next frame, or for it to come back after a break.
         connect_timeout: Seconds for which a connecting peer waits for its listener to come up.
@@ -45,6 +48,7 @@ class Limits:
     max_candidates: int = 100_000_000
     max_items: int = 2_000_000
     max_zones: int = 1_000_000
+    max_tariff_size: int = 10_000_000
     max_rounds: int = 10_000
     timeout: float = 120.0
     connect_timeout: float = 45.0

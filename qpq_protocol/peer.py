@@ -53,7 +53,11 @@ class Peer:
         out: The folder for the log and the results. An unfinished negotiation in it is resumed.
         mediator: Who issues rulings. If neither party says, the one that listens.
         trust_mediator: A third party's certificate. Without it, `trust` covers the third party too.
-        method: "ccr" sends this side's margins to the third party, which then sees them all.
+        method: How the policy is found. Under "dcr" the parties exchange proposals for every user. Under
+            "tariff" the CDN posts its costs, and nothing about any user crosses. "ccr" sends this side's
+            margins to the third party. Both sides must state the same.
+        exact_costs: For a CDN under a tariff, post the costs without noise. It needs this or `protection`.
+        min_users: For a provider under a tariff, the fewest users behind any total. 10 by default.
         disclose: How the agreement states this side's gain.
         min_gain: Walk away below this share of the baseline utility.
         protection: Negotiate on a noisy copy of this side's revenues or costs.
@@ -79,6 +83,8 @@ class Peer:
         mediator: MediatorName | None = None,
         trust_mediator: TrustLike | None = None,
         method: MethodName = "dcr",
+        exact_costs: bool = False,
+        min_users: int | None = None,
         disclose: Disclosure = "relative",
         min_gain: float = 0.0,
         protection: Protection | None = None,
@@ -102,6 +108,8 @@ class Peer:
             min_gain=min_gain,
             protected=protection is not None,
             warm_start=warm_start is not None,
+            exact_costs=exact_costs,
+            min_users=min_users,
             solver=solver,
             limits=limits or Limits(),
         )

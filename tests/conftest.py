@@ -19,6 +19,7 @@ QUICK = (
     "privacy/test_page.py",
     "protocol/",
     "settlement/",
+    "tariff/test_grouping.py",
     "test_central_solve.py",
     "test_exports.py",
     "test_manual.py",

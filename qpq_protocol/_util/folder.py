@@ -13,17 +13,20 @@ AGREEMENT = "agreement.json"
 POLICY_CSV = "policy.csv"
 DEMAND_CSV = "demand.csv"
 FORECAST_CSV = "forecast.csv"
+TOTALS_CSV = "totals.csv"
 PLACEMENT_CSVS = ("placement.csv", "placement_whole.csv")
 RESULT = "result.json"
 EFFECTS = "effects.json"
 INPUTS_OPENING = "inputs-opening.json"
 GAIN_OPENING = "gain-opening.json"
+POLICY_OPENING = "policy-opening.json"
 WARM_START = "warm-start.npz"
 
-SEALED = (POLICY_CSV, DEMAND_CSV, FORECAST_CSV)
+SEALED = (POLICY_CSV, DEMAND_CSV, FORECAST_CSV, TOTALS_CSV)
 """The log's seal covers these."""
 
-_RESULTS = (AGREEMENT, RESULT, *SEALED, EFFECTS, *PLACEMENT_CSVS, INPUTS_OPENING, GAIN_OPENING, WARM_START)
+_OPENINGS = (INPUTS_OPENING, GAIN_OPENING, POLICY_OPENING)
+_RESULTS = (AGREEMENT, RESULT, *SEALED, EFFECTS, *PLACEMENT_CSVS, *_OPENINGS, WARM_START)
 
 
 def is_unfinished(folder: Path) -> bool:

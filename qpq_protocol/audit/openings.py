@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qpq_protocol._util.folder import GAIN_OPENING, INPUTS_OPENING
+from qpq_protocol._util.folder import GAIN_OPENING, INPUTS_OPENING, POLICY_OPENING
 from qpq_protocol.audit.result import load_private
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.model import Role
@@ -44,6 +44,10 @@ class Opening:
     @classmethod
     def of_gain(cls, path: Path) -> "Opening":
         return cls._load(path, GAIN_OPENING)
+
+    @classmethod
+    def of_policy(cls, path: Path) -> "Opening":
+        return cls._load(path, POLICY_OPENING)
 
     @classmethod
     def _load(cls, path: Path, name: str) -> "Opening":

@@ -78,7 +78,9 @@ class Replay:
         self._name, self._statement, self._workers = NAMES[self._role], statement, workers
         self._signatory: pb.Signatory = getattr(statement, self._role)
         self._secrets = {"inputs": opening.salt}
-        self._solver = handed.solver
+        self._solver, self._min_users = handed.solver, opening.fields.get("min_users")
+        if not isinstance(self._min_users, int | None):
+            raise InputError(f"{opening.path} is damaged: its min_users is not a whole number")
         self._release = str(opening.fields.get("release", RELEASE))
         self._bargainer: AnyBargainer | None = None
         opening.require_same_negotiation(statement)
@@ -135,7 +137,13 @@ class Replay:
     def _bargainer_for(self, negotiation: Negotiation) -> AnyBargainer:
         if self._bargainer is None:
             joint, disclose = negotiation.joint, _disclosure(self._signatory.gain)
-            choices = Choices(role=self._role, terms=joint.terms, disclose=disclose, solver=self._solver)
+            choices = Choices(
+                role=self._role,
+                terms=joint.terms,
+                disclose=disclose,
+                solver=self._solver,
+                min_users=self._min_users,
+            )
             mandate = Mandate(method=joint.method, choices=choices, party=self._shown)
             self._bargainer = new_bargainer(
                 negotiation.referee, mandate, self._workers, self._secrets.__getitem__

@@ -2,10 +2,19 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, assert_never
 
 from qpq_protocol._util.files import StrPath, file_digest
-from qpq_protocol._util.folder import AGREEMENT, BLOCKS, GAIN_OPENING, INPUTS_OPENING, LOG, POLICY_CSV, SEALED
+from qpq_protocol._util.folder import (
+    AGREEMENT,
+    BLOCKS,
+    GAIN_OPENING,
+    INPUTS_OPENING,
+    LOG,
+    POLICY_CSV,
+    POLICY_OPENING,
+    SEALED,
+)
 from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.log import check_log
 from qpq_protocol.audit.openings import OpenedGain, Opening, open_gain
@@ -16,6 +25,7 @@ from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError
 from qpq_protocol.pki.trust import Trust, TrustLike, as_trust
+from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 from qpq_protocol.protocol.rules import Violation
 
 if TYPE_CHECKING:
@@ -24,6 +34,7 @@ if TYPE_CHECKING:
     from qpq_protocol.market.cdn import Cdn
     from qpq_protocol.market.noise.protection import Protection
     from qpq_protocol.market.provider import ContentProvider
+    from qpq_protocol.market.tariff.totals import TariffDeal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +46,8 @@ class Verified:
         terms: The overlap of the two sides' terms.
         cp: The name in the provider's certificate.
         cdn: The name in the CDN's.
-        policy_digest: In hex, as the statement has it.
+        method: "dcr", "ccr" or "tariff".
+        policy_digest: In hex, as the statement has it. Under a tariff it is salted.
         checked: The names of the files that were found and verified.
         opened_gain: What a gain opening showed, if one was given.
         replayed: What a replay showed, if inputs were given.
@@ -45,10 +57,20 @@ class Verified:
     terms: Terms
     cp: str
     cdn: str
+    method: str
     policy_digest: str
     checked: tuple[str, ...]
     opened_gain: OpenedGain | None = None
     replayed: "Replayed | None" = None
+
+
+class VerifiedFiles(NamedTuple):
+    """What `verify_files` found."""
+
+    agreement: Agreement
+    checked: tuple[str, ...]
+    tariff_deal: "TariffDeal | None"
+    """For a deal under a tariff, if the log and its blocks are there."""
 
 
 def verify(
@@ -79,7 +101,7 @@ def verify(
     """
     if inputs is None and (inputs_opening or protection or solver):
         raise InputError("an inputs opening, a protection or a solver is of use only with inputs to replay")
-    agreement, checked = verify_files(Path(path), as_trust(trust))
+    agreement, checked, _ = verify_files(Path(path), as_trust(trust))
     gain = None if gain_opening is None else Opening.of_gain(Path(gain_opening))
     opened, replayed = open_gain(gain, agreement.statement) if gain else None, None
     if inputs is not None:
@@ -97,6 +119,7 @@ def verify(
         terms=agreement.terms,
         cp=agreement.chains[Role.CP].name,
         cdn=agreement.chains[Role.CDN].name,
+        method=agreement.method.name,
         policy_digest=agreement.statement.policy_digest.hex(),
         checked=checked,
         opened_gain=opened,
@@ -127,17 +150,19 @@ def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replay
     return replay.result
 
 
-def verify_files(path: Path, trust: Trust | None) -> tuple[Agreement, tuple[str, ...]]:
+def verify_files(path: Path, trust: Trust | None) -> VerifiedFiles:
     """Without `trust`, the signatures are checked but not who made them."""
     folder, log, document = _locate(path)
     checked: list[str] = []
-    agreement, sealed = None, {}
+    agreement, sealed, deal = None, {}, None
     if log:
         blocks = folder / BLOCKS
         with Threads() as workers:
             result = check_log(log, trust, transcript=(blocks, workers) if blocks.exists() else None)
         checked += [log.name, BLOCKS] if blocks.exists() else [log.name]
         agreement, sealed = Agreement.of(result.negotiation), result.files
+        if isinstance(referee := result.negotiation.referee, TariffReferee) and agreement.statement.agreed:
+            deal = referee.deal
         try:
             agreement.check(trust)
         except (CertificateError, Violation) as error:
@@ -152,14 +177,31 @@ def verify_files(path: Path, trust: Trust | None) -> tuple[Agreement, tuple[str,
     if (policy := folder / POLICY_CSV).exists():
         from qpq_protocol.audit.policy_file import check_policy_file  # The table reader is slow to import.
 
-        check_policy_file(policy, agreement.statement.policy_digest)
+        check_policy_file(policy, agreement.statement.policy_digest, _policy_salt(folder, agreement))
         checked.append(policy.name)
     for name in SEALED:
         if name in sealed and (folder / name).exists():
             if file_digest(folder / name) != sealed[name]:
                 raise VerificationError(f"{folder / name} has changed since the log's owner sealed it")
             checked.append(name)
-    return agreement, tuple(dict.fromkeys(checked))
+    return VerifiedFiles(agreement, tuple(dict.fromkeys(checked)), deal)
+
+
+def _policy_salt(folder: Path, agreement: Agreement) -> bytes | None:
+    """None where the statement holds the policy's plain digest."""
+    match name := agreement.method.name:
+        case "dcr" | "ccr":
+            return None
+        case "tariff":
+            if not (path := folder / POLICY_OPENING).exists():
+                raise VerificationError(
+                    f"{folder / POLICY_CSV} cannot be checked without the provider's {POLICY_OPENING} beside it"
+                )
+            opening = Opening.of_policy(path)
+            opening.require_same_negotiation(agreement.statement)
+            return opening.salt
+        case _:
+            assert_never(name)
 
 
 def _locate(path: Path) -> tuple[Path, Path | None, Path | None]:

@@ -56,6 +56,16 @@ _ADDED = {
             "own_input cancelled internal"
         ),
     },
+    2: {
+        "Message": "catalogue tariff plan assessment",
+        "MarketSize": "tariff_size",
+        "Catalogue": "items zones pages baseline_commitment",
+        "Tariff": "divisions reaches areas groups size",
+        "Plan": "reason discount discounted_gigabytes slack policy_commitment groups remainder",
+        "Remainder": "baseline_gigabytes policy_gigabytes baseline_cost policy_cost moved_gigabytes",
+        "Assessment": "cdn_gain gap verdict",
+        "Method": "tariff",
+    },
 }
 LATEST_VERSION = max(_ADDED)
 

@@ -31,9 +31,11 @@ from qpq_protocol.preflight.cdn import check_against, check_cdn, read_catalogue
 from qpq_protocol.preflight.certificates import check_identity, check_trust
 from qpq_protocol.preflight.findings import Findings
 from qpq_protocol.preflight.provider import check_provider
+from qpq_protocol.preflight.tariff import check_tariff_size, check_zone_sizes
 from qpq_protocol.protocol.choices import Choices
 from qpq_protocol.protocol.method import PrivacyStatement
 from qpq_protocol.protocol.methods.registry import METHODS
+from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
 from qpq_protocol.transport.dialer import Dialer
 
 _OPTIONAL_TABLES = {"cp": "items", "cdn": "caches"}
@@ -106,6 +108,10 @@ def _check_tables(
             check_cdn(party, terms, findings)
             if catalogue:
                 check_against(party, catalogue, findings)
+        if args.method == "tariff" and isinstance(party, ContentProvider):
+            check_zone_sizes(party, args.min_users or MIN_USERS, findings)
+        elif args.method == "tariff" and isinstance(party, Cdn) and catalogue and catalogue.zones:
+            check_tariff_size(party, catalogue, running.limits(args), findings)
     if party:
         optional = _OPTIONAL_TABLES[args.role]
         names = {path.name.lower().partition(".")[0]: path for path in args.data.iterdir()}

@@ -22,12 +22,23 @@ from qpq_protocol.pki.identity import Identity
 
 _USERS, _PRICE, _DISCOUNT = 2000, 0.11, 0.3
 _NAMES = {"cp": "Demo Streaming", "cdn": "Demo CDN"}
+_METHODS = {
+    "dcr": ("Neither shows the other its figures.", ()),
+    "tariff": (
+        "It posts its costs with noise, and nothing about any user crosses.",
+        (f"--protect={0.01 * _PRICE:g}", "--epsilon=1"),
+    ),
+}
+"""For each method, what to tell the viewer, and the CDN's own flags."""
 _LISTENING = "Listening on "
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="keep the tables, identities and results here"
+    )
+    parser.add_argument(
+        "--method", choices=list(_METHODS), default="dcr", help="how the two find the policy (default dcr)"
     )
     flags.add_json(parser)
 
@@ -42,11 +53,9 @@ def run(args: argparse.Namespace) -> Exit:
         for role, name in _NAMES.items():
             Identity.generate(name).save(out / "certs" / role)
         tell(f"A streaming service with {_USERS:,} users pays its CDN {_PRICE} per GB.")
-        tell(
-            f"The CDN offers {_DISCOUNT:.0%} off newly recommended titles. Neither shows the other its figures."
-        )
+        tell(f"The CDN offers {_DISCOUNT:.0%} off newly recommended titles. {_METHODS[args.method][0]}")
         tell("Two processes negotiate over mutual TLS. The very first run also compiles the solver.")
-        outcome = _negotiate(out)
+        outcome = _negotiate(out, args.method)
         for role in _NAMES:
             verify(out / role, [out / "certs" / name / "cert.pem" for name in _NAMES])
     status = conclude(outcome, as_json=args.json)
@@ -60,9 +69,10 @@ def run(args: argparse.Namespace) -> Exit:
     return status
 
 
-def _negotiate(out: Path) -> Outcome:
+def _negotiate(out: Path, method: str) -> Outcome:
     with ExitStack() as stack:
-        cdn = _start(stack, out, "cdn", "cp", "--listen=127.0.0.1:0", stderr=subprocess.PIPE)
+        own = f"--method={method}", *_METHODS[method][1]
+        cdn = _start(stack, out, "cdn", "cp", "--listen=127.0.0.1:0", *own, stderr=subprocess.PIPE)
         assert cdn.stderr
         before: list[str] = []
         while not (line := cdn.stderr.readline()).startswith(_LISTENING):
@@ -70,9 +80,8 @@ def _negotiate(out: Path) -> Outcome:
                 raise QpqError(f"the CDN's process did not start:\n{''.join(before)}")
             before.append(line)
         # The provider writes to this terminal, which is how its progress shows.
-        cp = _start(
-            stack, out, "cp", "cdn", f"--connect={line.removeprefix(_LISTENING).strip()}", stderr=None
-        )
+        address = line.removeprefix(_LISTENING).strip()
+        cp = _start(stack, out, "cp", "cdn", f"--connect={address}", f"--method={method}", stderr=None)
         for process in (cp, cdn):
             printed, complaints = process.communicate()
             if process.returncode not in (Exit.DONE, Exit.NO_DEAL):
@@ -80,15 +89,16 @@ def _negotiate(out: Path) -> Outcome:
     ours, theirs = load_result(out / "cp"), load_result(out / "cdn")
     return replace(
         ours,
+        gains=Gains(ours.gains.cp, theirs.gains.cdn),
         money=Gains(ours.money.cp, theirs.money.cdn),
         baseline_utility=Gains(ours.baseline_utility.cp, theirs.baseline_utility.cdn),
     )
 
 
 def _start(
-    stack: ExitStack, out: Path, role: str, other: str, side: str, *, stderr: int | None
+    stack: ExitStack, out: Path, role: str, other: str, *words: str, stderr: int | None
 ) -> "subprocess.Popen[str]":
-    command = [sys.executable, "-m", "qpq_protocol", "negotiate", "--json", side, f"--role={role}"]
+    command = [sys.executable, "-m", "qpq_protocol", "negotiate", "--json", *words, f"--role={role}"]
     command += [
         f"--data={out / 'market' / role}",
         f"--out={out / role}",

@@ -11,16 +11,18 @@ from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.cli.summary import amount
 from qpq_protocol.errors import InputError
 from qpq_protocol.leak_analysis import Leakage, leakage
-from qpq_protocol.leak_analysis.report import Discovery, Exposure
+from qpq_protocol.leak_analysis.report import Discovery, Exposure, Subscribers
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.protocol.choices import Disclosure
+from qpq_protocol.protocol.methods.registry import METHODS
 
 _TITLES = {
     "revenue_differences": "Differences between one user's revenues",
     "revenues": "Revenues",
     "link_savings": "Savings of a link over its origin",
     "link_costs": "Link costs",
+    "group_costs": "Costs of the tariff's groups",
     "items": "Cached items",
     "pairs": "Cached (user, item) pairs",
 }
@@ -42,6 +44,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--role", choices=["cp", "cdn"], required=True, help="whose secrets to measure")
     add("--data", type=Path, required=True, metavar="DIR", help="that side's true tables")
     add = parser.add_argument_group("rehearsal").add_argument
+    add("--method", choices=list(METHODS), help="the method to rehearse (default dcr)")
+    add("--min-users", type=int, metavar="K", help="for a provider under a tariff, as in negotiate")
+    add(
+        "--exact-costs",
+        action="store_true",
+        help="for a CDN under a tariff: no noise, which is the default here",
+    )
     add("--price", type=float, metavar="P", help="what the provider pays per GB")
     add("--discount", type=flags.discount, metavar="D", help="a share such as 0.3, or a range 0.1:0.4")
     add("--cp-power", type=float, metavar="SHARE", help="the provider's bargaining power (default 0.5)")
@@ -63,6 +72,8 @@ def run(args: argparse.Namespace) -> Exit:
     if not args.transcripts and None in stated:
         raise InputError("name a folder with a kept transcript, or give --price and --discount to rehearse")
     terms, protection = None if args.transcripts else flags.terms(args), protection_flags.protection(args)
+    if args.exact_costs and protection:
+        raise InputError("--exact-costs cannot be combined with --protect")
     own, other = (ContentProvider.load, Cdn.load) if args.role == "cp" else (Cdn.load, ContentProvider.load)
     report = leakage(
         own(args.data),
@@ -73,6 +84,8 @@ def run(args: argparse.Namespace) -> Exit:
         nights=args.nights,
         disclose=args.disclose,
         seed=args.seed,
+        method=args.method,
+        min_users=args.min_users,
     )
     if args.json:
         print_json(report.as_json())
@@ -84,17 +97,33 @@ def run(args: argparse.Namespace) -> Exit:
 def _describe(report: Leakage) -> Iterator[str]:
     reader = "CDN" if report.role == "cp" else "provider"
     negotiations = counted(report.negotiations, "negotiation")
-    yield f"What the {reader} can infer from {negotiations}, with {report.proposals:,} of this side's proposals."
-    yield f"Equations pin {report.pinned:,} of the {report.candidates:,} margins that this side negotiated on."
-    if report.scale_source:
-        yield f"Their scale in money follows from {report.scale_source}."
+    yield f"What the {reader} can infer from {negotiations} by the method {report.method}."
+    if report.subscribers:
+        yield from _subscribers(report.subscribers)
+    if report.method == "dcr":
+        yield f"It saw {report.proposals:,} of this side's proposals."
+        yield f"Equations pin {report.pinned:,} of the {report.candidates:,} margins that this side negotiated on."
+        if report.scale_source:
+            yield f"Their scale in money follows from {report.scale_source}."
     if report.gain is not None and report.inferred_gain is not None:
         yield f"This side's gain of {amount(report.gain)} in money is read as {amount(report.inferred_gain)}."
     for name, exposure in report.amounts.items():
         yield from _table(_exposure_rows(_TITLES[name], exposure))
     for name, discovery in report.cached.items():
         yield from _table(_discovery_rows(_TITLES[name], discovery))
-    yield from ("", *report.notes, _CAVEAT)
+    yield from ("", *report.notes, *[_CAVEAT] * (report.method == "dcr"))
+
+
+def _subscribers(exposed: Subscribers) -> Iterator[str]:
+    yield f"The lists of {exposed.rows_sent:,} of {counted(exposed.users, 'subscriber')} cross the wire."
+    rows = {"  rows singled out": exposed.singled_out}
+    if not exposed.rows_sent:
+        rows["  if the lists crossed, as under DCR"] = exposed.if_lists_crossed
+    head = ["Known favourites of a subscriber", *map(str, exposed.known_favourites)]
+    yield from _table(
+        [head, *([name, *(f"{share:.0%}" for share in shares)] for name, shares in rows.items())]
+    )
+    yield ""
 
 
 def _exposure_rows(title: str, exposure: Exposure) -> list[list[str]]:

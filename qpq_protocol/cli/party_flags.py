@@ -11,11 +11,12 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.node.options import mediator_role
+from qpq_protocol.node.options import checked_method, mediator_role
 from qpq_protocol.peer import Peer
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.protocol.choices import Choices, Disclosure
 from qpq_protocol.protocol.methods.registry import METHODS
+from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
 
 
 def add_party(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +37,7 @@ def add_party(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=list(METHODS),
         default="dcr",
-        help="ccr shows this side's margins to the third party",
+        help="tariff sends nothing about users; ccr shows margins to the third party (default dcr)",
     )
 
     add = parser.add_argument_group("private choices").add_argument
@@ -48,6 +49,13 @@ def add_party(parser: argparse.ArgumentParser) -> None:
         choices=get_args(Disclosure),
         default="relative",
         help="how the agreement states the gain",
+    )
+    add("--exact-costs", action="store_true", help="for a CDN under a tariff: post the costs without noise")
+    add(
+        "--min-users",
+        type=int,
+        metavar="K",
+        help=f"for a provider under a tariff: the fewest users behind any total (default {MIN_USERS})",
     )
     add("--warm-start", type=Path, metavar="DIR", help="for the provider: start from an earlier result")
     protection_flags.add_protection(parser)
@@ -76,6 +84,8 @@ def choices(args: argparse.Namespace) -> Choices:
         terms=flags.terms(args),
         mediator=mediator_role(args.mediator),
         knows_mediator=bool(args.trust_mediator),
+        exact_costs=args.exact_costs,
+        min_users=args.min_users,
         disclose=args.disclose,
         min_gain=args.min_gain,
         protected=args.protect is not None,
@@ -93,6 +103,7 @@ def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = No
     """The tables are read last, so that a mistake in a flag or a key is reported at once."""
     terms, identity, trust = flags.terms(args), credentials.identity(args), credentials.trust(args)
     protection = protection_flags.protection(args)
+    checked_method(args.method, choices(args))
     check_mediator_trust(args)
     return Peer(
         party or load_party(args),
@@ -104,6 +115,8 @@ def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = No
         trust_mediator=args.trust_mediator
         and Trust(*args.trust_mediator, names=args.trust_mediator_name or ()),
         method=args.method,
+        exact_costs=args.exact_costs,
+        min_users=args.min_users,
         disclose=args.disclose,
         min_gain=args.min_gain,
         protection=protection,

@@ -14,7 +14,7 @@ from qpq_protocol.limits import Limits
 from qpq_protocol.node.listener import Listener
 from qpq_protocol.outcome import Outcome, Progress
 
-_SIZES = ("max_users", "max_candidates", "max_items", "max_zones")
+_SIZES = ("max_users", "max_candidates", "max_items", "max_zones", "max_tariff_size")
 
 
 def add_running(parser: argparse.ArgumentParser) -> None:

@@ -66,16 +66,17 @@ def _describe(s: Settlement) -> Iterator[str]:
         return
     yield f"{quoted(s.cdn)} owes {quoted(s.cp)} a rebate of {s.rebate:,.2f} (forecast: {s.expected_rebate:,.2f})."
     left_out = f"; {s.rows_outside_window:,} rows outside it are left out" if s.rows_outside_window else ""
+    expected = "" if s.expected_requests is None else f" (forecast: {s.expected_requests:,.0f})"
     rows = {
         "Discounted": f"{s.discounted_gigabytes:,.3f} GB, {_METHODS[s.method]}",
         "Rate": f"{100 * s.discount:.6g}% of {s.price:.10g} per GB",
         "Window": f"{s.valid_from:%F %T} to {s.valid_until:%F %T} UTC{left_out}",
-        "Requests": f"{s.requests:,.0f} (forecast: {s.expected_requests:,.0f}), "
-        f"of which {s.unagreed_requests:,.0f} outside the policy",
+        "Delivered": f"{s.gigabytes:,.3f} GB (forecast: {s.expected_gigabytes:,.3f})",
+        "Requests": f"{s.requests:,.0f}{expected}, of which {s.unagreed_requests:,.0f} outside the policy",
     }
     if s.strayed is not None:
         rows["Strayed"] = (
-            f"{s.strayed:.1%} of the requests; chance alone gives about {s.strayed_by_chance:.1%}"
+            f"{s.strayed:.1%} of the traffic; chance alone gives about {s.strayed_by_chance:.1%}"
         )
     if s.adoption is not None:
         rows["Adoption"] = f"{s.adoption:z.0%} of the way from the baseline to the agreed policy"

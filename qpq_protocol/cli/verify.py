@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> Exit:
         inputs=args.replay and _inputs(args),
     )
     if args.json:
-        signed = {"cp": verified.cp, "cdn": verified.cdn, "policy_digest": verified.policy_digest}
+        signed = {name: getattr(verified, name) for name in ("cp", "cdn", "method", "policy_digest")}
         parts = {"opened_gain": verified.opened_gain, "replayed": verified.replayed}
         shown = {name: part and part._asdict() for name, part in parts.items()}
         print_json(

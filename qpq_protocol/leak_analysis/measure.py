@@ -1,11 +1,11 @@
 """`leakage`: gather the counterparty's views, let it infer, and mark its estimates against the truth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import get_args
+from typing import assert_never, get_args
 
 import numpy as np
 
@@ -18,18 +18,25 @@ from qpq_protocol.bargaining.party_model import role_of
 from qpq_protocol.compute.workers import Threads, Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.leak_analysis.inference import from_whole_copy, guess, infer
+from qpq_protocol.leak_analysis.posted import measure_exchanges, read_exchange, rehearse_exchange
 from qpq_protocol.leak_analysis.rehearsal import made_up_cdn, made_up_provider, rehearse
 from qpq_protocol.leak_analysis.report import Leakage
-from qpq_protocol.leak_analysis.transcripts import read_view
+from qpq_protocol.leak_analysis.subscribers import subscribers
+from qpq_protocol.leak_analysis.transcripts import method_of, read_view
 from qpq_protocol.leak_analysis.truth import Truth
 from qpq_protocol.leak_analysis.view import PublicMarket, View
+from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.noise.key_file import KEY_BYTES
 from qpq_protocol.market.noise.protection import Protection
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.protocol.choices import Disclosure
+from qpq_protocol.node.options import checked_method
+from qpq_protocol.protocol.choices import Choices, Disclosure
+from qpq_protocol.protocol.method import MethodName
+from qpq_protocol.protocol.methods.registry import METHODS
+from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
 
 MAX_NIGHTS = 365
 _DRIFT = 0.05
@@ -48,6 +55,8 @@ def leakage(
     nights: int = 1,
     disclose: Disclosure = "relative",
     seed: int = 0,
+    method: MethodName | None = None,
+    min_users: int | None = None,
 ) -> Leakage:
     """Measure what a curious counterparty can infer of a party's secrets. Nothing is sent or written.
 
@@ -60,10 +69,12 @@ def leakage(
         nights: Rehearse so many times and pool them. The counterparty's numbers differ each night.
         disclose: How the party discloses its gain in a rehearsal.
         seed: Seeds the made-up counterparty and its changes from night to night.
+        method: The method to rehearse, by default "dcr". A transcript has its own.
+        min_users: For a provider that rehearses a tariff, the fewest users behind any total.
 
     Raises:
-        InputError: The arguments contradict each other, or a transcript is missing, is of a method that this
-            cannot read, or was negotiated on other users, candidates or protection.
+        InputError: The arguments contradict each other, or a transcript is missing, or was negotiated on
+            other users, candidates or protection.
         VerificationError: A transcript is damaged.
     """
     paths = [Path(transcripts)] if isinstance(transcripts, str | PathLike) else list(map(Path, transcripts))
@@ -72,15 +83,84 @@ def leakage(
     keyed = protection is None or protection.key is not None
     if protection and not keyed:
         protection = replace(protection, key=random.bytes(KEY_BYTES))
-    shown, notes = negotiated_copy(party, protection), list[str]()
+    shown = negotiated_copy(party, protection)
+    name = _method(party, paths, terms, method, min_users, protection is not None)
     with Threads() as workers:
-        if terms:
-            views = _rehearsals(shown, against, terms, nights, disclose, random, workers)
-        else:
-            views = [_kept(path, shown, protection, keyed, notes, workers) for path in paths]
-    market = views[0].market
-    for path, view in zip(paths, views, strict=False):
-        if not view.market.is_same(market):
+        match name:
+            case "dcr" if terms:
+                views = _rehearsals(
+                    shown, _pairs(shown, against, terms, nights, random), terms, disclose, workers
+                )
+                report = measure(party, views, shown, protection.scale if protection else 0.0)
+            case "dcr":
+                report = _measure_kept(party, shown, paths, protection, keyed, workers)
+            case "ccr":
+                report = _under_ccr(party, len(paths) or nights)
+            case "tariff" if terms:
+                pairs, least = _pairs(shown, against, terms, nights, random), min_users or MIN_USERS
+                report = measure_exchanges(
+                    party, [rehearse_exchange(*p, terms, least, workers) for p in pairs]
+                )
+            case "tariff":
+                report = measure_exchanges(party, [read_exchange(path, workers) for path in paths])
+            case _:
+                assert_never(name)
+    if isinstance(party, Cdn):
+        return replace(report, method=name)
+    exposed = subscribers(party, np.random.default_rng(seed), lists_cross=METHODS[name].sends_lists)
+    return replace(report, method=name, subscribers=exposed)
+
+
+def _method(
+    party: Party,
+    paths: Sequence[Path],
+    terms: Terms | None,
+    stated: MethodName | None,
+    min_users: int | None,
+    protected: bool,
+) -> MethodName:
+    """That of the transcripts, or for a rehearsal the one stated, if it can work."""
+    if terms is None:
+        if min_users is not None:
+            raise InputError("min_users belongs to a rehearsal, not to kept transcripts")
+        names: set[MethodName] = {*map(method_of, paths), *([stated] if stated else [])}
+        if len(names) > 1:
+            raise InputError(f"negotiations by {' and '.join(sorted(names))} cannot be measured together")
+        return names.pop()
+    name, role = stated or "dcr", role_of(party)
+    choices = Choices(
+        role=role,
+        terms=replace(terms, valid_from=None),
+        mediator=Role.MEDIATOR,
+        knows_mediator=True,
+        protected=protected,
+        exact_costs=name == "tariff" and role is Role.CDN and not protected,
+        min_users=min_users,
+        limits=Limits(max_rounds=terms.max_rounds),
+    )
+    return checked_method(name, choices).name
+
+
+def _under_ccr(party: Party, negotiations: int) -> Leakage:
+    seen = "the mediator sees every margin, and the counterparty only the market and the result"
+    if isinstance(party, Cdn):
+        raise InputError(f"a negotiation by CCR has no proposals to read: {seen}")
+    candidates = sum(block.public.candidates for block in party.blocks)
+    return Leakage(role="cp", negotiations=negotiations, candidates=candidates, notes=(f"Under CCR {seen}.",))
+
+
+def _measure_kept(
+    party: Party,
+    shown: Party,
+    paths: Sequence[Path],
+    protection: Protection | None,
+    keyed: bool,
+    workers: Workers,
+) -> Leakage:
+    notes: list[str] = []
+    views = [_kept(path, shown, protection, keyed, notes, workers) for path in paths]
+    for path, view in zip(paths, views, strict=True):
+        if not view.market.is_same(views[0].market):
             raise InputError(
                 f"{path} has other users or candidates than {paths[0]}, so they cannot be pooled"
             )
@@ -152,27 +232,33 @@ def _check(
         raise InputError(*problems)
 
 
-def _rehearsals(
-    shown: Party,
-    against: Party | None,
-    terms: Terms,
-    nights: int,
-    disclose: Disclosure,
-    random: np.random.Generator,
-    workers: Workers,
-) -> list[View]:
+def _pairs(
+    shown: Party, against: Party | None, terms: Terms, nights: int, random: np.random.Generator
+) -> Iterator[tuple[ContentProvider, Cdn]]:
+    """The two parties of each night's rehearsal."""
     if against is None:
         against = (
             made_up_provider(shown, terms, random)
             if isinstance(shown, Cdn)
             else made_up_cdn(shown, terms, random)
         )
-    views = []
     for night in range(nights):
         drift = Protection(_DRIFT * terms.price, 1, key=random.bytes(KEY_BYTES))
         other = drift.noisy_copy(against) if night else against
         provider, cdn = (other, shown) if isinstance(shown, Cdn) else (shown, other)
         assert isinstance(provider, ContentProvider) and isinstance(cdn, Cdn)
+        yield provider, cdn
+
+
+def _rehearsals(
+    shown: Party,
+    pairs: Iterable[tuple[ContentProvider, Cdn]],
+    terms: Terms,
+    disclose: Disclosure,
+    workers: Workers,
+) -> list[View]:
+    views = []
+    for provider, cdn in pairs:
         views.append(rehearse(role_of(shown), provider, cdn, terms, disclose, workers))
         views[-1].market = views[0].market  # One copy serves them all.
     return views

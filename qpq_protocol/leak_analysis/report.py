@@ -1,6 +1,6 @@
 """What `leakage` returns."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 TOLERANCES = (1e-2, 1e-3, 1e-5)
@@ -72,34 +72,61 @@ class Discovery:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Subscribers:
+    """How exposed a provider's subscribers are to someone who knows a few of a person's favourite titles.
+
+    Attributes:
+        users: How many rows the provider's `users` table has.
+        rows_sent: How many of them cross the wire, each with its list and without its id.
+        tried: How many users were drawn to measure the shares.
+        known_favourites: The numbers of favourites that were tried.
+        singled_out: For each of those numbers, the share of users whose row is the one best match among the
+            rows that cross.
+        if_lists_crossed: The same shares under a method that sends every list.
+    """
+
+    users: int
+    rows_sent: int
+    tried: int
+    known_favourites: tuple[int, ...]
+    singled_out: tuple[float, ...]
+    if_lists_crossed: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Leakage:
     """What one inference recovered. A cleverer or an active counterparty may recover more.
 
     Attributes:
         role: Whose secrets these are: `cp` or `cdn`.
+        method: The method of the negotiations: `dcr`, `ccr` or `tariff`.
         negotiations: How many negotiations were pooled.
         proposals: How many of the party's proposals were read.
         candidates: How many candidates the market has, over all users.
         pinned: Candidates whose margins, noisy if the party is protected, follow from equations.
         scale_source: What turned those margins into money, such as "the proposed rebate".
         amounts: By name: `revenues` and `revenue_differences`, or `link_costs` and `link_savings`.
+            Under a tariff a CDN has `group_costs`, and a provider has none.
         cached: For a CDN, what was found of the cached `items`, and of the `pairs` of a user and an item.
         gain: The party's true gain in money, in the first negotiation that ended in a deal. None without
             one, and for a CDN that negotiated its caching.
         inferred_gain: The counterparty's estimate of that gain.
+        subscribers: For a provider, how exposed its subscribers are.
         notes: What limits this report.
     """
 
     role: str
+    method: str = "dcr"
     negotiations: int
-    proposals: int
-    candidates: int
-    pinned: int
-    scale_source: str | None
-    amounts: dict[str, Exposure]
-    cached: dict[str, Discovery]
-    gain: float | None
-    inferred_gain: float | None
+    proposals: int = 0
+    candidates: int = 0
+    pinned: int = 0
+    scale_source: str | None = None
+    amounts: dict[str, Exposure] = field(default_factory=dict)
+    cached: dict[str, Discovery] = field(default_factory=dict)
+    gain: float | None = None
+    inferred_gain: float | None = None
+    subscribers: Subscribers | None = None
     notes: tuple[str, ...]
 
     def as_json(self) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from qpq_protocol.audit.verify import kept_transcript
 from qpq_protocol.bargaining.distributed.consensus import Offer
 from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.compute.workers import Workers
-from qpq_protocol.errors import InputError
 from qpq_protocol.leak_analysis.view import Deal, PublicMarket, View, joined
 from qpq_protocol.market.model import Role
+from qpq_protocol.protocol.method import MethodName
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
 from qpq_protocol.protocol.methods.lists.blocks import decode_policy
 from qpq_protocol.protocol.negotiation import Negotiation
@@ -19,19 +19,20 @@ from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
 
+def method_of(path: Path) -> MethodName:
+    return check_log(kept_transcript(path)[0], None).negotiation.joint.method.name
+
+
 def read_view(path: Path, role: Role, workers: Workers) -> tuple[View, pb.Statement]:
-    """Any node's transcript will do, since all hold the same messages."""
+    """Of a negotiation by DCR. Any node's transcript will do, since all hold the same messages."""
     log, blocks = kept_transcript(path)
     views: list[View] = []
 
     def observe(negotiation: Negotiation, entry: Entry, encoded: Sequence[bytes]) -> None:
         if not isinstance(negotiation.state, MethodState) or not negotiation.statement.terms_digest:
             return
-        if not isinstance(referee := negotiation.referee, DcrReferee):
-            raise InputError(
-                f"{path} is a negotiation by CCR, which has no proposals to read: the mediator saw every "
-                "margin, and the counterparty saw only the result"
-            )
+        referee = negotiation.referee
+        assert isinstance(referee, DcrReferee)
         market = referee.decoded
         if not views:
             views.append(View(role, market.terms, PublicMarket.of(market.catalogue, market.blocks)))
@@ -45,6 +46,7 @@ def read_view(path: Path, role: Role, workers: Workers) -> tuple[View, pb.Statem
 
     negotiation = check_log(log, None, transcript=(blocks, workers), observer=observe).negotiation
     view, referee, statement = views[0], negotiation.referee, negotiation.statement
+    assert isinstance(referee, DcrReferee)
     if statement.agreed:
         market = referee.decoded
         gain, policy = getattr(statement, role).gain, joined(list(market.blocks), market.policy)

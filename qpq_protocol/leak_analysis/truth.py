@@ -85,9 +85,9 @@ class Revenues(Truth):
             errors = estimate.values - self.values
             apart = np.delete(errors - errors[anchors][market.owners], anchors)
             centred = errors - market.user_means(errors)[market.owners]
-            return Accuracy(_accuracy(centred, ()).error, _accuracy(apart, tolerances).within)
+            return Accuracy(accuracy(centred, ()).error, accuracy(apart, tolerances).within)
 
-        whole = (_accuracy(estimate.values - self.values, tolerances) for estimate in (guessed, inferred))
+        whole = (accuracy(estimate.values - self.values, tolerances) for estimate in (guessed, inferred))
         return {
             "revenue_differences": Exposure(
                 len(self.values) - len(anchors),
@@ -144,10 +144,10 @@ class Costs(Truth):
         savings = [(each - each[routes])[count:] for each in errors]
         return {
             "link_savings": Exposure(
-                len(costs) - count, tolerances, *(_accuracy(each, tolerances) for each in savings)
+                len(costs) - count, tolerances, *(accuracy(each, tolerances) for each in savings)
             ),
             "link_costs": Exposure(
-                len(costs), tolerances, *(_accuracy(each, tolerances) for each in errors[:2])
+                len(costs), tolerances, *(accuracy(each, tolerances) for each in errors[:2])
             ),
         }
 
@@ -197,7 +197,7 @@ def _item_share(items: Indices, residuals: Floats) -> float:
     return min(max(products / pairs / (squares / len(items)), 0.0), 1.0)
 
 
-def _accuracy(errors: Floats, tolerances: tuple[float, ...]) -> Accuracy:
+def accuracy(errors: Floats, tolerances: tuple[float, ...]) -> Accuracy:
     within = tuple(int(np.count_nonzero(np.abs(errors) <= tolerance)) for tolerance in tolerances)
     return Accuracy(float(np.sqrt(errors @ errors / max(len(errors), 1))), within)
 

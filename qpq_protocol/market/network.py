@@ -118,9 +118,7 @@ class Network:
         values = self._walk(
             self.routes[block.zones], block.offsets, block.items, self.link_costs, self.origin_costs
         )
-        rows = block.offsets, block.rates, block.items, block.baseline
-        _costs_to_margins(values, *rows, sizes, float(price), float(price * (1 - discount)))
-        return Margins(values)
+        return margins_from_costs(values, block, sizes, price, discount)
 
     def _expected(self, zones: ArrayLike, items: ArrayLike, at_links: Floats, at_origin: Floats) -> Floats:
         routes, wanted = np.broadcast_arrays(
@@ -140,6 +138,13 @@ class Network:
             raise IndexError("an item is outside the catalogue")  # The kernel checks no bounds.
         links = self.offsets, self.link_caches, at_links, at_origin
         return _walk_routes(routes, runs, items, *links, stored.offsets, stored.caches, stored.shares)
+
+
+def margins_from_costs(costs: Floats, block: Block, sizes: Floats, price: float, discount: float) -> Margins:
+    """From each candidate's cost per GB. The array is used up."""
+    rows = block.offsets, block.rates, block.items, block.baseline
+    _costs_to_margins(costs, *rows, sizes, float(price), float(price * (1 - discount)))
+    return Margins(costs)
 
 
 @kernel

@@ -2,9 +2,8 @@
 
 from typing import Protocol
 
-from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
-from qpq_protocol.protocol.draft import Draft
+from qpq_protocol.protocol.draft import Draft, require_unchanged
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.transcript import Entry
@@ -31,11 +30,3 @@ def recall_hello(said: pb.Hello, now: pb.Hello) -> None:
     require_unchanged(
         (said.mediator, said.listening) == (now.mediator, now.listening), "another mediator or listener"
     )
-
-
-def require_unchanged(unchanged: bool, what: str) -> None:
-    if not unchanged:
-        raise InputError(
-            f"the output folder holds an unfinished negotiation that began with {what}. "
-            "Resume it as it began, or choose another folder"
-        )

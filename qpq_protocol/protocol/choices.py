@@ -30,6 +30,8 @@ class Choices:
     min_gain: float = 0.0
     protected: bool = False
     warm_start: bool = False
+    exact_costs: bool = False
+    min_users: int | None = None
     solver: "SolverFactory | None" = None
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
 

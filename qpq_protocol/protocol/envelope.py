@@ -43,6 +43,10 @@ def inputs_commitment(salt: bytes, inputs_digest: bytes) -> bytes:
     return tagged("inputs", salt, inputs_digest).digest()
 
 
+def policy_commitment(salt: bytes, exact_digest: bytes) -> bytes:
+    return tagged("policy-commitment", salt, exact_digest).digest()
+
+
 def gain_commitment(salt: bytes, gain: float, baseline_utility: float) -> bytes:
     return tagged("gain", salt, struct.pack("<dd", gain, baseline_utility)).digest()
 

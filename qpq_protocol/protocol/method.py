@@ -16,7 +16,7 @@ from qpq_protocol.protocol.states import MethodState, Transition, When
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
-MethodName = Literal["dcr", "ccr"]
+MethodName = Literal["dcr", "ccr", "tariff"]
 
 CANNOT_GAIN = {Role.CP: pb.REASON_CP_CANNOT_GAIN, Role.CDN: pb.REASON_CDN_CANNOT_GAIN}
 PROVEN = {pb.REASON_CONVERGED, pb.REASON_NO_COMMON_GAIN, *CANNOT_GAIN.values()}
@@ -41,6 +41,8 @@ class Method(ABC):
     """One way of finding the policy, as far as it can be described without a negotiation."""
 
     name: ClassVar[MethodName]
+    summary: ClassVar[str]
+    """A few words for a reader of a report."""
     wire: ClassVar["pb.Method.ValueType"]
     features: ClassVar[frozenset[str]]
     """What every hello must list."""
@@ -48,6 +50,8 @@ class Method(ABC):
     """Its rows of the table. The first is the provider's description of the market."""
     format_version: ClassVar[int]
     """The oldest version of the log and the agreement that can show its messages."""
+    sends_lists: ClassVar[bool]
+    """Whether every user's list of candidates crosses the wire."""
     keeps_blocks: ClassVar[bool]
     """Whether every node keeps the blocks, asked or not."""
 

@@ -10,7 +10,7 @@ from qpq_protocol.protocol.rules import NAMES, Rule, Violation
 from qpq_protocol.v1 import messages_pb2 as pb
 
 VERSIONS = (1,)
-FEATURES = ("caching", "ccr", "discount-range", "fixed-penalty", "unequal-power", "warm-start")
+FEATURES = ("caching", "ccr", "discount-range", "fixed-penalty", "tariff", "unequal-power", "warm-start")
 
 WIRE_ROLES = {Role.CP: pb.ROLE_CP, Role.CDN: pb.ROLE_CDN, Role.MEDIATOR: pb.ROLE_MEDIATOR}
 ROLES = {number: role for role, number in WIRE_ROLES.items()}
@@ -37,6 +37,7 @@ def hello(
             candidates=int(limits.max_candidates),
             items=int(limits.max_items),
             zones=int(limits.max_zones),
+            tariff_size=int(limits.max_tariff_size) if "tariff" in FEATURES else 0,
         ),
         inputs_commitment=commitment,
     )

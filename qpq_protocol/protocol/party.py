@@ -8,8 +8,8 @@ from qpq_protocol.market.digest import inputs_digest
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol import envelope, opening
-from qpq_protocol.protocol.author import recall_hello, require_unchanged
-from qpq_protocol.protocol.draft import Draft, Secrets
+from qpq_protocol.protocol.author import recall_hello
+from qpq_protocol.protocol.draft import Draft, Secrets, require_unchanged
 from qpq_protocol.protocol.mandate import Mandate
 from qpq_protocol.protocol.methods.authors import AnyBargainer, new_bargainer
 from qpq_protocol.protocol.negotiation import Negotiation

@@ -11,6 +11,7 @@ from qpq_protocol.market.model import UNIT, Allocation, Block
 from qpq_protocol.protocol.envelope import tagged
 
 _ENTRY = np.dtype([("user", "<u8"), ("item", "V32"), ("units", "<u4")])
+_EXACT_ENTRY = np.dtype([("user", "<u8"), ("item", "V32"), ("probability", "<f8")])
 
 
 class Entries(NamedTuple):
@@ -30,12 +31,16 @@ def entries_of(policy: Allocation, block: Block) -> Entries:
 
 
 class PolicyHash:
-    """Of (the user's row number, SHA-256 of the item's id, the probability in units) for each entry."""
+    """Of (the user's row number, SHA-256 of the item's id, the probability in units) for each entry.
 
-    def __init__(self) -> None:
+    A policy that never crosses the wire is not rounded to units. Its digest is `exact`, and has the doubles.
+    """
+
+    def __init__(self, *, exact: bool = False) -> None:
+        self._exact = exact
         self.users = 0
         """The row number of the next run's first user."""
-        self._hash = tagged("policy")
+        self._hash = tagged("exact-policy" if exact else "policy")
         self._item_ids: Sequence[str] | None = None
 
     def add(self, item_ids: Sequence[str], run: Entries) -> None:
@@ -45,10 +50,13 @@ class PolicyHash:
         new = np.unique(run.items[~self._hashed[run.items]])  # Most of a catalogue is recommended to nobody.
         keys = b"".join(hashlib.sha256(item_ids[item].encode()).digest() for item in new)
         self._keys[new], self._hashed[new] = np.frombuffer(keys, "V32"), True
-        entries = np.empty(len(run.users), _ENTRY)
+        entries = np.empty(len(run.users), _EXACT_ENTRY if self._exact else _ENTRY)
         entries["user"] = run.users.astype(np.int64) + self.users
         entries["item"] = self._keys[run.items]
-        entries["units"] = np.rint(run.probabilities * UNIT)
+        if self._exact:
+            entries["probability"] = run.probabilities
+        else:
+            entries["units"] = np.rint(run.probabilities * UNIT)
         self._hash.update(entries.view(np.uint8).data)
         self.users += run.user_count
 
@@ -56,8 +64,8 @@ class PolicyHash:
         return self._hash.digest()
 
 
-def policy_digest(item_ids: Sequence[str], runs: Iterable[Entries]) -> bytes:
-    digest = PolicyHash()
+def policy_digest(item_ids: Sequence[str], runs: Iterable[Entries], *, exact: bool = False) -> bytes:
+    digest = PolicyHash(exact=exact)
     for run in runs:
         digest.add(item_ids, run)
     return digest.digest()

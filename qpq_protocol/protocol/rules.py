@@ -49,6 +49,11 @@ class Rule(Enum):
     RULING = 506, "FALSE_RULING"  # A mediator that steers the rounds or stops them early.
     MARGINS = 507, "BAD_PROPOSAL"
     SOLUTION = 508, "BAD_PROPOSAL"
+    # A tariff.
+    TARIFF_SIZE = 511, "LIMIT_EXCEEDED"  # Exhausting the provider's memory with groups.
+    TARIFF = 512, "BAD_MARKET"  # Indices that would lead a kernel out of its arrays.
+    PLAN = 513, "BAD_PROPOSAL"  # A discount outside the agreed range, or a slack that fakes a small gap.
+    TOTALS = 514, "BAD_PROPOSAL"  # Totals that no policy could have, such as a remainder that costs nothing.
     # The outcome.
     DECISION = 601, "FALSE_STATEMENT"  # A yes to another policy or another discount.
     STATEMENT = 602, "FALSE_STATEMENT"  # A signature on something other than what was negotiated.

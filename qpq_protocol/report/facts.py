@@ -13,6 +13,7 @@ from qpq_protocol.audit.verify import verify_files
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.effects import Effects
 from qpq_protocol.market.forecast import Forecast
+from qpq_protocol.market.tariff.totals import TariffDeal
 from qpq_protocol.outcome import REASONS, Gains, Outcome, Progress
 from qpq_protocol.pki.trust import Trust
 
@@ -43,7 +44,20 @@ class Facts:
     checked: tuple[str, ...] = ()
     rounds: list[Progress] = field(default_factory=list)
     forecast: Forecast | None = None
+    tariff_deal: TariffDeal | None = None
     private: Private | None = None
+
+    @property
+    def gigabytes(self) -> tuple[float, float, float] | None:
+        """The expected traffic without the deal and with it, and the part that is discounted."""
+        if forecast := self.forecast:
+            amounts = forecast.baseline, forecast.agreed, forecast.discounted
+            before, after, discounted = (math.fsum(requests * forecast.sizes) for requests in amounts)
+            return before, after, discounted
+        if self.tariff_deal:
+            totals = self.tariff_deal.totals
+            return totals.baseline_gigabytes, totals.policy_gigabytes, totals.discounted
+        return None
 
     def shared(self) -> "Facts":
         """The same from either party's folder. A failure's text may quote paths and user ids."""
@@ -58,7 +72,7 @@ def read_facts(folder: Path, trust: Trust | None) -> Facts:
     if not any((folder / name).exists() for name in (AGREEMENT, LOG)):
         return _solved(folder, trust)
     try:
-        agreement, checked = verify_files(folder, trust)
+        agreement, checked, tariff_deal = verify_files(folder, trust)
         private = _private(folder)
         if private:
             _compare(private, agreement, folder / RESULT)
@@ -74,6 +88,7 @@ def read_facts(folder: Path, trust: Trust | None) -> Facts:
         checked=checked,
         rounds=_rounds(folder / LOG) if LOG in checked else [],
         forecast=Forecast.load(folder / FORECAST_CSV) if FORECAST_CSV in checked else None,
+        tariff_deal=tariff_deal,
         private=private,
     )
 

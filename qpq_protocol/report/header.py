@@ -1,7 +1,5 @@
 """The top of the page: the outcome, the signatures and the gains."""
 
-import math
-
 from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import REASONS, Outcome
 from qpq_protocol.report.facts import SOLVE, Facts
@@ -86,8 +84,8 @@ def _signatures(facts: Facts) -> Markup:
 
 def _cards(facts: Facts, outcome: Outcome) -> Markup:
     cards = [_gain(facts, outcome, side) for side in range(2)]
-    if forecast := facts.forecast:
-        gigabytes = math.fsum(forecast.discounted * forecast.sizes)
+    if facts.gigabytes:
+        gigabytes = facts.gigabytes[2]
         rebate = facts.price * (outcome.discount or 0) * gigabytes
         note = f"from the CDN to the provider, on {figure(gigabytes, decimals=0)} GB"
         cards.append(

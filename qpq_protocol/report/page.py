@@ -7,7 +7,14 @@ from qpq_protocol.report.facts import Facts
 from qpq_protocol.report.header import header, headline
 from qpq_protocol.report.markup import Markup, tag
 
-_SECTIONS = (sections.convergence, sections.effects, sections.titles, sections.notes, sections.record)
+_SECTIONS = (
+    sections.convergence,
+    sections.effects,
+    sections.titles,
+    sections.groups,
+    sections.notes,
+    sections.record,
+)
 # A second guard behind the escaping: a browser runs no script and fetches nothing for this page.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
 

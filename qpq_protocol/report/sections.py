@@ -87,15 +87,12 @@ def _effect(name: str, before: float, after: float) -> Markup:
 def _account(facts: Facts, side: int) -> Markup | None:
     """One party's profit, line by line. The provider's fees and rebate are the CDN's with the sign turned."""
     assert facts.private
-    own, forecast = facts.private.outcome, facts.forecast
+    own, gigabytes = facts.private.outcome, facts.gigabytes
     amounts = facts.private.effects.get(("revenue", "delivery_cost")[side])
     utility, gain = own.baseline_utility[side], own.money[side]
-    if not (amounts and forecast) or utility is None or gain is None:
+    if not (amounts and gigabytes) or utility is None or gain is None:
         return None
-    before, after, discounted = (
-        facts.price * math.fsum(requests * forecast.sizes)
-        for requests in (forecast.baseline, forecast.agreed, forecast.discounted)
-    )
+    before, after, discounted = (facts.price * amount for amount in gigabytes)
     fees, rebate = np.array([before, after]), np.array([0, (own.discount or 0) * discounted])
     if side == 0:
         lines = {"Revenue": np.array(amounts), "Delivery fees": -fees, "Rebate": rebate}
@@ -135,6 +132,40 @@ def titles(facts: Facts) -> Markup | None:
     return section("Titles that moved most", lead, tag("div.cards", cards))
 
 
+def groups(facts: Facts) -> Markup | None:
+    """Under a tariff, which has no figures by title."""
+    if not (deal := facts.tariff_deal):
+        return None
+    totals, rest, catalogue = deal.totals, deal.totals.remainder, deal.catalogue
+    moved = np.argsort(-np.abs(totals.policy - totals.baseline), kind="stable")[:_TITLES]
+    zones, items = deal.tariff.grouping.examples(totals.groups[moved])
+    names: list[Content] = [
+        [foreign(catalogue.zones[zone]), ": titles cached like ", foreign(catalogue.items[item])]
+        for zone, item in zip(zones, items, strict=True)
+    ]
+    costs = [f"{cost:.3g}" for cost in deal.tariff.costs[totals.groups[moved]]]
+    before, after = (
+        np.append(listed[moved], np.delete(listed, moved).sum() + folded)
+        for listed, folded in (
+            (totals.baseline, rest.baseline_gigabytes),
+            (totals.policy, rest.policy_gigabytes),
+        )
+    )
+    amount = partial(figure, like=np.abs(after - before).max(), decimals=0)
+    rows = (
+        [name, cost, amount(old), amount(new), amount(new - old, signed=True)]
+        for name, cost, old, new in zip(
+            [*names, "All other groups"], [*costs, ""], before, after, strict=True
+        )
+    )
+    lead = (
+        "Expected GB in the window, for groups of titles that a zone's caches hold alike. "
+        "The CDN posted a cost for each group, and the provider answered with these totals only."
+    )
+    header = ("Group", "Posted cost", "Before", "After", "Change")
+    return section("Traffic that moved most", lead, tag("div.card", table("account", header, rows)))
+
+
 def _movers(names: list[str], before: Floats, after: Floats) -> Markup:
     most, like = max(before.max(), after.max()), after[0] - before[0]
     count = partial(figure, like=like, decimals=0)
@@ -162,6 +193,7 @@ def record(facts: Facts) -> Markup | None:
     agreement, statement, terms = facts.agreement, facts.agreement.statement, facts.agreement.terms
     low, high = (f"{100 * end:.4g}%" for end in terms.discount_range)
     rows: dict[str, Content] = {
+        "Method": agreement.method.summary,
         "Price": f"{terms.price:.10g} per GB",
         "Discount on the table": low if low == high else f"{low} to {high}",
         "Bargaining power": f"{100 * terms.cp_power:.4g}% provider, {100 * (1 - terms.cp_power):.4g}% CDN",

@@ -1,28 +1,30 @@
 """Pricing traffic against the forecast that both sides derived from the signed policy."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, assert_never
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.files import StrPath, file_digest, refuse_existing
-from qpq_protocol._util.folder import FORECAST_CSV, LOG
+from qpq_protocol._util.folder import BLOCKS, FORECAST_CSV, LOG
 from qpq_protocol._util.text import quoted
-from qpq_protocol.audit.verify import verify
+from qpq_protocol.audit.verify import VerifiedFiles, verify_files
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.forecast import Forecast
-from qpq_protocol.market.schema import ANY_ZONE
-from qpq_protocol.pki.trust import TrustLike
-from qpq_protocol.settlement.drift import Drift, drift
+from qpq_protocol.market.model import Role
+from qpq_protocol.pki.trust import TrustLike, as_trust
+from qpq_protocol.settlement.by_group import match_totals
+from qpq_protocol.settlement.by_title import match_forecast
+from qpq_protocol.settlement.matching import Matched, delivered_gigabytes, ratio
 from qpq_protocol.settlement.traffic import Traffic, read_traffic
-from qpq_protocol.tables.ids import find, look_alike, ranked
+from qpq_protocol.tables.ids import look_alike, ranked
 from qpq_protocol.tables.writer import Coded, write_table
 
 
@@ -42,15 +44,18 @@ class Settlement:
         discount: The signed share of the price that is waived. Zero after no deal.
         valid_from: The start of the agreement's window.
         valid_until: Its end. A row at that very time is outside.
-        forecast_digest: The SHA-256 of `forecast.csv`. If it differs between the sides, one of them has the
-            wrong folder.
+        forecast_digest: The SHA-256 of `forecast.csv`, or under a tariff of `blocks.bin`. If it differs
+            between the sides, one of them has the wrong folder.
         requests: The requests delivered within the window.
-        expected_requests: The requests that the forecast expects under the policy.
+        expected_requests: The requests that the forecast expects under the policy. None under a tariff,
+            whose totals are in GB.
+        gigabytes: The GB of those requests: the table's, or else at the agreed sizes.
+        expected_gigabytes: The GB expected under the policy.
         discounted_gigabytes: The delivered GB that earn the discount.
         unagreed_requests: Requests for an item that the policy never recommends in that zone.
         rows_outside_window: How many rows were left out for their time. None if the table has no times.
-        strayed: The share of the requests that would have to move for their mix to be the agreed one. None
-            without requests.
+        strayed: The share of the requests that would have to move for their mix to be the agreed one, or
+            under a tariff the share of the GB. None without requests.
         strayed_by_chance: What `strayed` would be on average if the policy were served exactly.
         adoption: Near 0 for traffic like the baseline's, and near 1 for traffic like the agreed policy's.
             None without requests, or if the two expect the same mix.
@@ -70,7 +75,9 @@ class Settlement:
     valid_until: datetime | None
     forecast_digest: str
     requests: float
-    expected_requests: float
+    expected_requests: float | None
+    gigabytes: float
+    expected_gigabytes: float
     discounted_gigabytes: float
     unagreed_requests: float
     rows_outside_window: int | None
@@ -109,15 +116,12 @@ def settle(
     """
     if out is not None:
         refuse_existing(Path(out))
-    path = Path(folder, FORECAST_CSV)
     if Path(folder).is_file():
         raise InputError(f"{folder} is a file: settling needs the negotiation's whole output folder")
-    verified = verify(folder, trust)
-    if not (path.exists() and Path(folder, LOG).exists()):
-        raise InputError(f"settling needs {FORECAST_CSV}, and the {LOG} that seals it, in {folder}")
-    if FORECAST_CSV not in verified.checked:
-        raise VerificationError(f"{path} is not among the files that the log's owner sealed")
-    outcome, price = verified.outcome, verified.terms.price
+    files = verify_files(Path(folder), as_trust(trust))
+    match_traffic, digest = _expectation(Path(folder), files)
+    agreement = files.agreement
+    outcome, price = agreement.outcome, agreement.terms.price
     window = (outcome.valid_from, outcome.valid_until) if outcome.valid_from and outcome.valid_until else None
     delivered = read_traffic(traffic, window, limits or Limits())
     if window and delivered.rows_outside and not len(delivered.requests):
@@ -125,85 +129,68 @@ def settle(
             f"no row of {delivered.source} is within the agreement's window, "
             f"{window[0]:%F %T} to {window[1]:%F %T} UTC"
         )
-    forecast = Forecast.load(path)
-    if delivered.zones == [ANY_ZONE]:
-        forecast = _without_zones(forecast)
-    rows = _match(delivered, forecast)
-    earning = _discounted_gigabytes(delivered, forecast, rows)
+    matched = match_traffic(delivered)
+    earning, straying = _discounted_gigabytes(delivered, matched), matched.drift
     discount = (outcome.discount or 0.0) if outcome.agreed else 0.0
     # Exact sums of each row's own product, so that the order of the rows cannot change a digit.
     gigabytes, requests = math.fsum(earning), math.fsum(delivered.requests)
-    by_row = np.bincount(rows + 1, delivered.requests, len(forecast.agreed) + 1)[1:].astype(float)
-    straying = drift(by_row, requests, forecast.baseline, forecast.agreed)
     if out is not None:
         _write_lines(Path(out), delivered, earning, price * discount)
     return Settlement(
         rebate=price * discount * gigabytes,
-        expected_rebate=price * discount * math.fsum(forecast.discounted * forecast.sizes),
+        expected_rebate=price * discount * matched.expected_discounted_gigabytes,
         method="pro_rata" if delivered.discounted is None else "counted",
         agreed=outcome.agreed,
         negotiation_id=outcome.negotiation_id or "",
-        cp=verified.cp,
-        cdn=verified.cdn,
+        cp=agreement.chains[Role.CP].name,
+        cdn=agreement.chains[Role.CDN].name,
         price=price,
         discount=discount,
         valid_from=outcome.valid_from,
         valid_until=outcome.valid_until,
-        forecast_digest=file_digest(path),
+        forecast_digest=digest,
         requests=requests,
-        expected_requests=math.fsum(forecast.agreed),
+        expected_requests=matched.expected_requests,
+        gigabytes=math.fsum(delivered_gigabytes(delivered, matched.sizes)),
+        expected_gigabytes=matched.expected_gigabytes,
         discounted_gigabytes=gigabytes,
-        unagreed_requests=math.fsum(delivered.requests[_at(forecast.agreed, rows) == 0]),
+        unagreed_requests=math.fsum(delivered.requests[~matched.in_policy]),
         rows_outside_window=delivered.rows_outside,
         strayed=straying.strayed,
         strayed_by_chance=straying.by_chance,
         adoption=straying.adoption,
-        notes=tuple(_notes(delivered, forecast, rows, straying, window[1])) if window else (),
+        notes=tuple(_notes(delivered, matched, window[1])) if window else (),
     )
 
 
-def _without_zones(forecast: Forecast) -> Forecast:
-    items, first, index = np.unique(forecast.item_index, return_index=True, return_inverse=True)
-    amounts = forecast.baseline, forecast.agreed, forecast.discounted
-    sums = (np.bincount(index, amount, len(items)).astype(float) for amount in amounts)
-    return Forecast((ANY_ZONE,), forecast.items, np.zeros_like(items), items, forecast.sizes[first], *sums)
+def _expectation(folder: Path, files: VerifiedFiles) -> tuple[Callable[[Traffic], Matched], str]:
+    """How traffic is matched under the agreement's method, and a digest of what it is matched with."""
+    match name := files.agreement.method.name:
+        case "dcr" | "ccr":
+            path = folder / FORECAST_CSV
+            if not (path.exists() and (folder / LOG).exists()):
+                raise InputError(f"settling needs {FORECAST_CSV}, and the {LOG} that seals it, in {folder}")
+            if FORECAST_CSV not in files.checked:
+                raise VerificationError(f"{path} is not among the files that the log's owner sealed")
+            return partial(match_forecast, forecast=Forecast.load(path)), file_digest(path)
+        case "tariff":
+            if BLOCKS not in files.checked:
+                raise InputError(f"settling a tariff needs {LOG} and {BLOCKS} in {folder}")
+            return partial(match_totals, deal=files.tariff_deal), file_digest(folder / BLOCKS)
+        case _:
+            assert_never(name)
 
 
-def _match(traffic: Traffic, forecast: Forecast) -> NDArray[np.intp]:
-    """For each row of the traffic, the forecast's row or -1. Its zone `*` takes the zones that it lacks."""
-    zones = find(traffic.zones, forecast.zones)
-    zones[zones < 0] = find([ANY_ZONE], forecast.zones)[0]
-    zones, items = zones[traffic.zone_index], find(traffic.items, forecast.items)[traffic.item_index]
-    wanted = zones.astype(np.int64) * len(forecast.items) + items
-    keys = forecast.zone_index.astype(np.int64) * len(forecast.items) + forecast.item_index
-    order = np.argsort(keys)
-    rows = np.append(order, -1)[np.searchsorted(keys[order], wanted)]
-    return np.where((zones >= 0) & (items >= 0) & (np.append(keys, -1)[rows] == wanted), rows, -1)
-
-
-def _at(values: Floats, rows: NDArray[np.intp]) -> Floats:
-    """Zero at the row -1."""
-    return np.append(values, 0.0)[rows]
-
-
-def _discounted_gigabytes(traffic: Traffic, forecast: Forecast, rows: NDArray[np.intp]) -> Floats:
+def _discounted_gigabytes(traffic: Traffic, matched: Matched) -> Floats:
     """For each row. Where the policy puts the item outside nobody's baseline, nothing is discounted."""
-    if traffic.discounted is None:
-        shares = _at(_ratio(forecast.discounted, forecast.agreed), rows)
-    else:
-        shares = _ratio(traffic.discounted, traffic.requests) * (_at(forecast.discounted, rows) > 0)
-    whole = traffic.requests * _at(forecast.sizes, rows) if traffic.gigabytes is None else traffic.gigabytes
-    return shares * whole
+    shares = matched.discounted_shares
+    if traffic.discounted is not None:
+        shares = ratio(traffic.discounted, traffic.requests) * (shares > 0)
+    return shares * delivered_gigabytes(traffic, matched.sizes)
 
 
-def _ratio(part: Floats, whole: Floats) -> Floats:
-    ratio: Floats = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
-    return ratio
-
-
-def _notes(
-    traffic: Traffic, forecast: Forecast, rows: NDArray[np.intp], straying: Drift, end: datetime
-) -> Iterator[str]:
+def _notes(traffic: Traffic, matched: Matched, end: datetime) -> Iterator[str]:
+    straying = matched.drift
     if datetime.now(UTC) < end:
         yield "The window has not ended yet."
     if not len(traffic.requests):
@@ -211,29 +198,34 @@ def _notes(
     elif traffic.rows_outside is None:
         yield "The table has no column time, so all of it is taken to lie within the window."
     for what, own, agreed in (
-        ("item", traffic.items, forecast.items),
-        ("zone", traffic.zones, forecast.zones),
+        ("item", traffic.items, matched.items),
+        ("zone", traffic.zones, matched.zones),
     ):
         if pairs := look_alike(own, agreed):
             mine, other = next(iter(pairs.items()))
             yield f"The {what} {quoted(mine)} earns nothing, but looks like the agreement's {quoted(other)}."
     total = traffic.requests.sum()
-    if traffic.requests[rows < 0].sum() > 0.05 * total:
+    if (unknown := traffic.requests[~matched.known].sum()) > 0.05 * total:
         yield (
-            f"{traffic.requests[rows < 0].sum() / total:.0%} of the requests are for zones and items that neither "
+            f"{unknown / total:.0%} of the requests are for zones and items that neither "
             "the policy nor the baseline has. The table should hold only requests that followed a recommendation."
         )
     if traffic.gigabytes is not None:
-        full = math.fsum(traffic.requests * _at(forecast.sizes, rows))
-        if traffic.gigabytes[rows >= 0].sum() > 1.5 * full:
+        full = math.fsum(traffic.requests * matched.sizes)
+        if traffic.gigabytes[matched.known].sum() > 1.5 * full:
             yield "The column gigabytes is far above the requests times the agreed sizes: is it in GB?"
     if traffic.discounted is not None:
-        if refused := math.fsum(traffic.discounted[_at(forecast.discounted, rows) == 0]):
+        if refused := math.fsum(traffic.discounted[matched.discounted_shares == 0]):
             yield f"{refused:,.10g} requests are marked as discounted where the policy has none, and earn nothing."
     elif straying.adoption is not None and straying.adoption + 3 * straying.adoption_error < 0.9:
         yield (
             "The traffic does not look like the agreed policy's, so the pro rata rebate may pay for baseline "
             "requests. Count the discounted requests, in a column discounted."
+        )
+    elif straying.adoption is None and total and matched.expected_discounted_gigabytes:
+        yield (
+            "Nothing shows whether the policy was served: the table has no zones, or the plan's groups are too "
+            "few. The pro rata rebate assumes that it was. Count the discounted requests, in a column discounted."
         )
 
 

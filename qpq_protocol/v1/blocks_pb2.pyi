@@ -202,3 +202,86 @@ class StartBlock(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StartBlock: _TypeAlias = StartBlock  # noqa: Y015
+
+@_typing.final
+class TariffTable(_message.Message):
+    """A tariff. A division sorts some items into classes, as one cache does by the share of each that it holds.
+    A reach is a set of divisions, and an area is a set of zones with one reach and one list of costs.
+    In an area, items that every division of its reach puts in the same class, or leaves out, form a group.
+    The groups of an area are numbered in the order of their first items, and those of all areas in one run.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DIVISION_SIZES_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
+    REACH_SIZES_FIELD_NUMBER: _builtins.int
+    REACH_DIVISIONS_FIELD_NUMBER: _builtins.int
+    AREA_REACHES_FIELD_NUMBER: _builtins.int
+    ZONE_AREAS_FIELD_NUMBER: _builtins.int
+    COSTS_FIELD_NUMBER: _builtins.int
+    division_sizes: _builtins.bytes
+    """Varints: how many items each division lists."""
+    items: _builtins.bytes
+    """Steps, starting afresh for each division: indices into the catalogue's items."""
+    classes: _builtins.bytes
+    """Varints: the class of each of those items within its division."""
+    reach_sizes: _builtins.bytes
+    """Varints: how many divisions each reach has."""
+    reach_divisions: _builtins.bytes
+    """Steps, starting afresh for each reach: its divisions."""
+    area_reaches: _builtins.bytes
+    """Varints: each area's reach."""
+    zone_areas: _builtins.bytes
+    """Varints: each zone's area."""
+    costs: _builtins.bytes
+    """Doubles: each group's cost per GB."""
+    def __init__(
+        self,
+        *,
+        division_sizes: _builtins.bytes = ...,
+        items: _builtins.bytes = ...,
+        classes: _builtins.bytes = ...,
+        reach_sizes: _builtins.bytes = ...,
+        reach_divisions: _builtins.bytes = ...,
+        area_reaches: _builtins.bytes = ...,
+        zone_areas: _builtins.bytes = ...,
+        costs: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_reaches", b"area_reaches", "classes", b"classes", "costs", b"costs", "division_sizes", b"division_sizes", "items", b"items", "reach_divisions", b"reach_divisions", "reach_sizes", b"reach_sizes", "zone_areas", b"zone_areas"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TariffTable: _TypeAlias = TariffTable  # noqa: Y015
+
+@_typing.final
+class GroupTotals(_message.Message):
+    """The traffic of the groups that a plan lists."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GROUPS_FIELD_NUMBER: _builtins.int
+    BASELINE_GIGABYTES_FIELD_NUMBER: _builtins.int
+    POLICY_GIGABYTES_FIELD_NUMBER: _builtins.int
+    groups: _builtins.bytes
+    """Steps: the groups' numbers."""
+    baseline_gigabytes: _builtins.bytes
+    """Doubles, one for each."""
+    policy_gigabytes: _builtins.bytes
+    def __init__(
+        self,
+        *,
+        groups: _builtins.bytes = ...,
+        baseline_gigabytes: _builtins.bytes = ...,
+        policy_gigabytes: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["baseline_gigabytes", b"baseline_gigabytes", "groups", b"groups", "policy_gigabytes", b"policy_gigabytes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GroupTotals: _TypeAlias = GroupTotals  # noqa: Y015

@@ -54,6 +54,8 @@ class _MethodEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Method.ValueTy
     """Rounds of ADMM between the parties."""
     METHOD_CCR: _Method.ValueType  # 2
     """Each party sends its margins to a third party, which solves the problem."""
+    METHOD_TARIFF: _Method.ValueType  # 3
+    """The CDN posts its costs, and the provider solves alone and answers with totals."""
 
 class Method(_Method, metaclass=_MethodEnumTypeWrapper):
     """How the policy is found."""
@@ -63,6 +65,8 @@ METHOD_DCR: Method.ValueType  # 1
 """Rounds of ADMM between the parties."""
 METHOD_CCR: Method.ValueType  # 2
 """Each party sends its margins to a third party, which solves the problem."""
+METHOD_TARIFF: Method.ValueType  # 3
+"""The CDN posts its costs, and the provider solves alone and answers with totals."""
 Global___Method: _TypeAlias = Method  # noqa: Y015
 
 class _Verdict:
@@ -189,6 +193,10 @@ class Message(_message.Message):
     DECISION_FIELD_NUMBER: _builtins.int
     SIGNATURE_FIELD_NUMBER: _builtins.int
     ABORT_FIELD_NUMBER: _builtins.int
+    CATALOGUE_FIELD_NUMBER: _builtins.int
+    TARIFF_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    ASSESSMENT_FIELD_NUMBER: _builtins.int
     negotiation_id: _builtins.bytes
     """The digest of the hellos' nonces. Empty until every hello is in the transcript and they match."""
     sender: Global___Role.ValueType
@@ -222,6 +230,14 @@ class Message(_message.Message):
     def signature(self) -> Global___Signature: ...
     @_builtins.property
     def abort(self) -> Global___Abort: ...
+    @_builtins.property
+    def catalogue(self) -> Global___Catalogue: ...
+    @_builtins.property
+    def tariff(self) -> Global___Tariff: ...
+    @_builtins.property
+    def plan(self) -> Global___Plan: ...
+    @_builtins.property
+    def assessment(self) -> Global___Assessment: ...
     def __init__(
         self,
         *,
@@ -241,12 +257,16 @@ class Message(_message.Message):
         decision: Global___Decision | None = ...,
         signature: Global___Signature | None = ...,
         abort: Global___Abort | None = ...,
+        catalogue: Global___Catalogue | None = ...,
+        tariff: Global___Tariff | None = ...,
+        plan: Global___Plan | None = ...,
+        assessment: Global___Assessment | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "body", b"body", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "proposal", b"proposal", "ruling", b"ruling", "signature", b"signature", "solution", b"solution", "terms", b"terms", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "plan", b"plan", "proposal", b"proposal", "ruling", b"ruling", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "withdrawal", b"withdrawal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "blocks", b"blocks", "body", b"body", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "negotiation_id", b"negotiation_id", "proposal", b"proposal", "ruling", b"ruling", "sender", b"sender", "sequence", b"sequence", "signature", b"signature", "solution", b"solution", "terms", b"terms", "transcript", b"transcript", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "blocks", b"blocks", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "negotiation_id", b"negotiation_id", "plan", b"plan", "proposal", b"proposal", "ruling", b"ruling", "sender", b"sender", "sequence", b"sequence", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "transcript", b"transcript", "withdrawal", b"withdrawal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "terms", "market", "proposal", "withdrawal", "ruling", "margins", "solution", "decision", "signature", "abort"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "terms", "market", "proposal", "withdrawal", "ruling", "margins", "solution", "decision", "signature", "abort", "catalogue", "tariff", "plan", "assessment"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -342,11 +362,14 @@ class MarketSize(_message.Message):
     CANDIDATES_FIELD_NUMBER: _builtins.int
     ITEMS_FIELD_NUMBER: _builtins.int
     ZONES_FIELD_NUMBER: _builtins.int
+    TARIFF_SIZE_FIELD_NUMBER: _builtins.int
     users: _builtins.int
     candidates: _builtins.int
     """Over all users."""
     items: _builtins.int
     zones: _builtins.int
+    tariff_size: _builtins.int
+    """Only from a node that lists the feature `tariff`: the largest `Tariff.size`."""
     def __init__(
         self,
         *,
@@ -354,10 +377,11 @@ class MarketSize(_message.Message):
         candidates: _builtins.int = ...,
         items: _builtins.int = ...,
         zones: _builtins.int = ...,
+        tariff_size: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "items", b"items", "users", b"users", "zones", b"zones"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "items", b"items", "tariff_size", b"tariff_size", "users", b"users", "zones", b"zones"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -644,6 +668,185 @@ class Solution(_message.Message):
 Global___Solution: _TypeAlias = Solution  # noqa: Y015
 
 @_typing.final
+class Catalogue(_message.Message):
+    """Under a tariff, all that the provider says of its market. Its blocks are the CataloguePages."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ITEMS_FIELD_NUMBER: _builtins.int
+    ZONES_FIELD_NUMBER: _builtins.int
+    PAGES_FIELD_NUMBER: _builtins.int
+    BASELINE_COMMITMENT_FIELD_NUMBER: _builtins.int
+    items: _builtins.int
+    zones: _builtins.int
+    pages: _builtins.int
+    baseline_commitment: _builtins.bytes
+    """The salted commitment to the baseline."""
+    def __init__(
+        self,
+        *,
+        items: _builtins.int = ...,
+        zones: _builtins.int = ...,
+        pages: _builtins.int = ...,
+        baseline_commitment: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["baseline_commitment", b"baseline_commitment", "items", b"items", "pages", b"pages", "zones", b"zones"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Catalogue: _TypeAlias = Catalogue  # noqa: Y015
+
+@_typing.final
+class Tariff(_message.Message):
+    """The CDN's costs for groups of items. Its blocks, joined, are one TariffTable."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DIVISIONS_FIELD_NUMBER: _builtins.int
+    REACHES_FIELD_NUMBER: _builtins.int
+    AREAS_FIELD_NUMBER: _builtins.int
+    GROUPS_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    divisions: _builtins.int
+    reaches: _builtins.int
+    areas: _builtins.int
+    groups: _builtins.int
+    """Over all areas."""
+    size: _builtins.int
+    """The sum of the four counts above, of the items that the divisions list,
+    and for each division of each reach, of one more than the items that it lists.
+    """
+    def __init__(
+        self,
+        *,
+        divisions: _builtins.int = ...,
+        reaches: _builtins.int = ...,
+        areas: _builtins.int = ...,
+        groups: _builtins.int = ...,
+        size: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["areas", b"areas", "divisions", b"divisions", "groups", b"groups", "reaches", b"reaches", "size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Tariff: _TypeAlias = Tariff  # noqa: Y015
+
+@_typing.final
+class Plan(_message.Message):
+    """The provider's answer to a tariff. With REASON_CONVERGED its blocks, joined, are one GroupTotals.
+    With any other reason it has no blocks, and its other fields are ignored.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASON_FIELD_NUMBER: _builtins.int
+    DISCOUNT_FIELD_NUMBER: _builtins.int
+    DISCOUNTED_GIGABYTES_FIELD_NUMBER: _builtins.int
+    SLACK_FIELD_NUMBER: _builtins.int
+    POLICY_COMMITMENT_FIELD_NUMBER: _builtins.int
+    GROUPS_FIELD_NUMBER: _builtins.int
+    REMAINDER_FIELD_NUMBER: _builtins.int
+    reason: Global___Reason.ValueType
+    discount: _builtins.float
+    discounted_gigabytes: _builtins.float
+    """The GB that the policy recommends outside their users' baselines."""
+    slack: _builtins.float
+    """Bounds log(best Nash product / this policy's), at the posted costs. It may be infinite."""
+    policy_commitment: _builtins.bytes
+    """The salted commitment to the policy."""
+    groups: _builtins.int
+    """How many groups the GroupTotals lists."""
+    @_builtins.property
+    def remainder(self) -> Global___Remainder: ...
+    def __init__(
+        self,
+        *,
+        reason: Global___Reason.ValueType = ...,
+        discount: _builtins.float = ...,
+        discounted_gigabytes: _builtins.float = ...,
+        slack: _builtins.float = ...,
+        policy_commitment: _builtins.bytes = ...,
+        groups: _builtins.int = ...,
+        remainder: Global___Remainder | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["remainder", b"remainder"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["discount", b"discount", "discounted_gigabytes", b"discounted_gigabytes", "groups", b"groups", "policy_commitment", b"policy_commitment", "reason", b"reason", "remainder", b"remainder", "slack", b"slack"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Plan: _TypeAlias = Plan  # noqa: Y015
+
+@_typing.final
+class Remainder(_message.Message):
+    """The traffic of all the groups that a plan does not list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BASELINE_GIGABYTES_FIELD_NUMBER: _builtins.int
+    POLICY_GIGABYTES_FIELD_NUMBER: _builtins.int
+    BASELINE_COST_FIELD_NUMBER: _builtins.int
+    POLICY_COST_FIELD_NUMBER: _builtins.int
+    MOVED_GIGABYTES_FIELD_NUMBER: _builtins.int
+    baseline_gigabytes: _builtins.float
+    policy_gigabytes: _builtins.float
+    baseline_cost: _builtins.float
+    """At the posted costs."""
+    policy_cost: _builtins.float
+    moved_gigabytes: _builtins.float
+    """The sum over those groups of the change in GB, without its sign."""
+    def __init__(
+        self,
+        *,
+        baseline_gigabytes: _builtins.float = ...,
+        policy_gigabytes: _builtins.float = ...,
+        baseline_cost: _builtins.float = ...,
+        policy_cost: _builtins.float = ...,
+        moved_gigabytes: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["baseline_cost", b"baseline_cost", "baseline_gigabytes", b"baseline_gigabytes", "moved_gigabytes", b"moved_gigabytes", "policy_cost", b"policy_cost", "policy_gigabytes", b"policy_gigabytes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Remainder: _TypeAlias = Remainder  # noqa: Y015
+
+@_typing.final
+class Assessment(_message.Message):
+    """The mediator's word on a plan. Every node computes it too, and aborts on any difference."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CDN_GAIN_FIELD_NUMBER: _builtins.int
+    GAP_FIELD_NUMBER: _builtins.int
+    VERDICT_FIELD_NUMBER: _builtins.int
+    cdn_gain: _builtins.float
+    """In money, at the posted costs."""
+    gap: _builtins.float
+    """The plan's slack, or infinity if the CDN does not gain."""
+    verdict: Global___Verdict.ValueType
+    """VERDICT_AGREE or VERDICT_ROUND_LIMIT."""
+    def __init__(
+        self,
+        *,
+        cdn_gain: _builtins.float = ...,
+        gap: _builtins.float = ...,
+        verdict: Global___Verdict.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cdn_gain", b"cdn_gain", "gap", b"gap", "verdict", b"verdict"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Assessment: _TypeAlias = Assessment  # noqa: Y015
+
+@_typing.final
 class Decision(_message.Message):
     """A party's yes or no to the policy on the table, after it has checked its own gain."""
 
@@ -655,7 +858,7 @@ class Decision(_message.Message):
     GAIN_FIELD_NUMBER: _builtins.int
     accept: _builtins.bool
     policy_digest: _builtins.bytes
-    """With a yes, the digest of that policy."""
+    """With a yes, the digest of that policy, or under a tariff the commitment to it."""
     discount: _builtins.float
     """With a yes, the discount that goes with it."""
     @_builtins.property
@@ -768,7 +971,7 @@ class Statement(_message.Message):
     mediator_certificate_sha256: _builtins.bytes
     """Only for a third party."""
     terms_digest: _builtins.bytes
-    """The transcript hash after the Market, which covers the hellos, both sides' terms and the market."""
+    """The transcript hash after the Market or Catalogue, which covers the hellos, both sides' terms and the market."""
     transcript: _builtins.bytes
     """The transcript hash before the first Signature."""
     agreed: _builtins.bool
@@ -776,7 +979,7 @@ class Statement(_message.Message):
     converged: _builtins.bool
     """Whether the gap, or the absence of a deal, was certified."""
     policy_digest: _builtins.bytes
-    """Of the policy to serve, which after no deal is the baseline."""
+    """Of the policy to serve, which after no deal is the baseline. Under a tariff, the commitment to it."""
     discount: _builtins.float
     """0 after no deal."""
     rounds: _builtins.int

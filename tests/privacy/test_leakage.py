@@ -232,10 +232,12 @@ def test_tables_that_do_not_belong_to_the_transcript_give_no_false_comfort(kept)
     assert "not the very inputs" in leakage(changed, transcripts=folder).notes[0]
 
 
-def test_ccr_is_refused_by_name(stage):
+def test_ccr_exposes_the_subscribers_and_has_no_proposals_to_read(stage):
     stage.mediate(MARKET, method="ccr", keep_transcript=True)
     with pytest.raises(InputError, match="by CCR"):
-        leakage(MARKET[0], transcripts=stage.out("cp"))
+        leakage(MARKET[1], transcripts=stage.out("cdn"))
+    exposed = leakage(MARKET[0], transcripts=stage.out("cp")).subscribers
+    assert exposed.rows_sent == exposed.users
 
 
 @pytest.mark.parametrize(

@@ -133,8 +133,7 @@ class ConstrainedSolver:
         """
         problem = self._problem
         found, rebate = self._step(consensus)
-        parts = np.split(np.where(found > _DUST, found, 0.0), self._starts[1:-1])
-        policy = problem.blocks.map(quantised_dense, problem.margins, parts)
+        policy = self._as_policy(found)
         offer = certified(problem, consensus, policy, rebate, self._weight, self._reach)
         if self.accepts(policy if problem.role is Role.CP else consensus.centre):
             return offer
@@ -145,6 +144,32 @@ class ConstrainedSolver:
         self._policy.value = self._dense((part.positions, part.probabilities) for part in policy)
         with np.errstate(all="ignore"):
             return all(np.all(rule.violation() <= self._tolerance) for rule in self._rules)
+
+    def best_policy(
+        self, weight: float, rebate_weight: float, others: Floats
+    ) -> tuple[Shards[Allocation], float]:
+        """The policy within the rules that maximises a blend of gains, and an upper bound on that blend.
+
+        Args:
+            weight: Of this party's gain.
+            rebate_weight: Of the money that a discount of 1 would move.
+            others: For each candidate, what a unit more of its probability adds to the blend.
+
+        Raises:
+            InputError: No policy meets the rules.
+            QpqError: CVXPY failed.
+        """
+        self._policy.value = None
+        bound = self._most(weight, rebate_weight, others)
+        if self._policy.value is None:
+            raise QpqError(
+                "CVXPY could not solve within this party's rules: write them with numbers near one"
+            )
+        return self._as_policy(self._policy.value), bound
+
+    def _as_policy(self, found: Floats) -> Shards[Allocation]:
+        parts = np.split(np.where(found > _DUST, found, 0.0), self._starts[1:-1])
+        return self._problem.blocks.map(quantised_dense, self._problem.margins, parts)
 
     def _step(self, consensus: Consensus) -> tuple[Floats, float]:
         """The step of `FastSolver` within the rules, by Newton's method on the logarithm.
@@ -210,13 +235,14 @@ class ConstrainedSolver:
         unit = float(np.abs(scores).mean()) or 1.0
         change = (scores / unit) @ (self._policy - self._rows.baseline)
         task = cvxpy.Problem(cvxpy.Maximize(change), self._constraints)
-        status = _solve(task)
-        if status == cvxpy.INFEASIBLE:
-            raise InputError("no policy meets all of this party's own rules")
-        if status != cvxpy.OPTIMAL:
-            return math.inf
-        allowance = _ALLOWANCE * (abs(task.value) + len(scores) ** 0.5)
-        return float(unit * (task.value + allowance)) + weight * self._problem.offset
+        for coarser in (1, 10, 100):  # A looser bound is better than none.
+            status = _solve(task, coarser * _ACCURACY)
+            if status == cvxpy.INFEASIBLE:
+                raise InputError("no policy meets all of this party's own rules")
+            if status == cvxpy.OPTIMAL:
+                allowance = coarser * _ALLOWANCE * (abs(task.value) + len(scores) ** 0.5)
+                return float(unit * (task.value + allowance)) + weight * self._problem.offset
+        return math.inf
 
     def _policy_constraints(self) -> list[Any]:
         from scipy.sparse import csr_array
@@ -242,15 +268,15 @@ class ConstrainedSolver:
         return result
 
 
-def _solve(task: Any) -> str:
+def _solve(task: Any, accuracy: float = _ACCURACY) -> str:
     """Run Clarabel on one thread, which keeps it deterministic, and return the status."""
     import cvxpy
 
-    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _ACCURACY)
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It warns of the inaccuracy that the status also gives.
         try:
-            task.solve(solver="CLARABEL", direct_solve_method="qdldl", accept_unknown=True, **accuracy)
+            task.solve(solver="CLARABEL", direct_solve_method="qdldl", accept_unknown=True, **tolerances)
         except cvxpy.SolverError:
             return str(cvxpy.SOLVER_ERROR)
     return str(task.status)

@@ -7,7 +7,6 @@ from qpq_protocol._util.files import new_file
 from qpq_protocol._util.folder import (
     DEMAND_CSV,
     FORECAST_CSV,
-    POLICY_CSV,
     WARM_START,
 )
 from qpq_protocol.audit.result import save_effects
@@ -17,13 +16,13 @@ from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.noise_cost import with_noise_cost
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.effects import cdn_effects, provider_effects
+from qpq_protocol.market.effects import cdn_effects
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.noise.protection import left_uncovered
-from qpq_protocol.market.policy import Policy, write_policy
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.market.trimming import trim, trim_private
+from qpq_protocol.market.trimming import trim
+from qpq_protocol.node.results.policy import save_policy
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
 from qpq_protocol.protocol.methods.lists.bargainer import ListsBargainer
@@ -40,7 +39,7 @@ def save_forecast(referee: ListsReferee, outcome: Outcome, folder: Path) -> Fore
 def party_results(bargainer: ListsBargainer, outcome: Outcome, folder: Path) -> Outcome:
     party, forecast = bargainer.mandate.party, save_forecast(bargainer.referee, outcome, folder)
     if isinstance(party, ContentProvider):
-        outcome = _provider_results(party, bargainer.referee, outcome, folder)
+        outcome = _provider_results(party, bargainer, outcome, folder)
     else:
         outcome = _cdn_results(party, bargainer, forecast, outcome, folder)
     return _with_noise(bargainer, outcome) if bargainer.mandate.noisy_copy else outcome
@@ -56,19 +55,14 @@ def _last_consensus(referee: ListsReferee) -> Consensus | None:
 
 
 def _provider_results(
-    party: ContentProvider, referee: ListsReferee, outcome: Outcome, folder: Path
+    party: ContentProvider, bargainer: ListsBargainer, outcome: Outcome, folder: Path
 ) -> Outcome:
-    served = _served(referee, outcome)
-    pairs = party.map_blocks(trim_private, served)
-    write_policy(folder / POLICY_CSV, party.catalogue, pairs)
-    save_effects(folder, outcome, provider_effects(pairs))
-    del pairs
-    if party.cluster:  # The policy and the warm start would bring every user into this process.
-        return outcome
-    if outcome.agreed and (consensus := _last_consensus(referee)):
+    referee = bargainer.referee
+    # From a cluster, the warm start would bring every user into this process.
+    if outcome.agreed and not party.cluster and (consensus := _last_consensus(referee)):
         with new_file(folder / WARM_START, private=True) as stream:
             warm_start.save(stream, consensus, party.catalogue, (block.user_ids for block in party.blocks))
-    return replace(outcome, policy=Policy.from_blocks(party, served))
+    return save_policy(party, _served(referee, outcome), bargainer.workers, outcome, folder)
 
 
 def _cdn_results(

@@ -3,6 +3,7 @@
 from typing import assert_never
 
 from qpq_protocol.compute.workers import Workers
+from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.draft import Draft, Secrets
 from qpq_protocol.protocol.mandate import Mandate
 from qpq_protocol.protocol.methods.ccr.bargainer import CcrBargainer, draft_solution
@@ -10,8 +11,10 @@ from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
 from qpq_protocol.protocol.methods.dcr.bargainer import DcrBargainer, draft_ruling
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
 from qpq_protocol.protocol.methods.registry import Referee
+from qpq_protocol.protocol.methods.tariff.bargainer import TariffCdn, TariffProvider, draft_assessment
+from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 
-AnyBargainer = DcrBargainer | CcrBargainer
+AnyBargainer = DcrBargainer | CcrBargainer | TariffProvider | TariffCdn
 
 
 def new_bargainer(referee: Referee, mandate: Mandate, workers: Workers, secrets: Secrets) -> AnyBargainer:
@@ -20,6 +23,9 @@ def new_bargainer(referee: Referee, mandate: Mandate, workers: Workers, secrets:
             return DcrBargainer(referee, mandate, workers, secrets)
         case CcrReferee():
             return CcrBargainer(referee, mandate, workers, secrets)
+        case TariffReferee():
+            side = TariffProvider if mandate.choices.role is Role.CP else TariffCdn
+            return side(referee, mandate, workers, secrets)
         case _:
             assert_never(referee)
 
@@ -30,5 +36,7 @@ def draft_as_third_party(referee: Referee) -> Draft:
             return draft_ruling(referee)
         case CcrReferee():
             return draft_solution(referee)
+        case TariffReferee():
+            return draft_assessment(referee)
         case _:
             assert_never(referee)

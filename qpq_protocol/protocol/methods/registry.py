@@ -11,12 +11,14 @@ from qpq_protocol.protocol.methods.ccr.method import Ccr
 from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
 from qpq_protocol.protocol.methods.dcr.method import Dcr
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
+from qpq_protocol.protocol.methods.tariff.method import TariffMethod
+from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 from qpq_protocol.protocol.states import CLOSING, OPENING, Body, State, Transition
 from qpq_protocol.v1 import messages_pb2 as pb
 
-METHODS: Mapping[MethodName, Method] = {method.name: method for method in (Dcr(), Ccr())}
+METHODS: Mapping[MethodName, Method] = {method.name: method for method in (Dcr(), Ccr(), TariffMethod())}
 
-Referee = DcrReferee | CcrReferee
+Referee = DcrReferee | CcrReferee | TariffReferee
 
 
 def new_referee(
@@ -27,6 +29,8 @@ def new_referee(
             return DcrReferee(terms, hellos, workers)
         case "ccr":
             return CcrReferee(terms, hellos, workers)
+        case "tariff":
+            return TariffReferee(terms, hellos, workers)
         case _:
             assert_never(name)
 

@@ -7,7 +7,7 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol.choices import Choices, Refusals
 from qpq_protocol.protocol.method import Method, PrivacyStatement
-from qpq_protocol.protocol.methods.lists.privacy import KEPT, SECRETS, market_contents, noise_caveat
+from qpq_protocol.protocol.methods.lists.privacy import KEPT, SECRETS, caveats, market_contents, refusals
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import MethodState, State, Transition, When
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -34,9 +34,11 @@ class Ccr(Method):
     """Each party sends its margins to a third party, which answers once."""
 
     name = "ccr"
+    summary = "solved by a third party (CCR)"
     wire = pb.METHOD_CCR
     features = frozenset({"ccr"})
     format_version = 1
+    sends_lists = True
     keeps_blocks = False
     transitions = (
         Transition(CcrState.CCR_MARKET, Role.CP, CcrBody.MARKET, When.ALWAYS, CcrState.CP_MARGINS),
@@ -55,7 +57,7 @@ class Ccr(Method):
 
     def _refusals(self, choices: Choices) -> Refusals:
         mediated = choices.mediator is Role.MEDIATOR
-        return {
+        return refusals(choices) | {
             "the method ccr sends this side's margins away, so it needs a third-party mediator": not mediated,
             # Otherwise the counterparty could answer the call, and read the margins on their way.
             "the method ccr needs the third party's certificate on its own (--trust-mediator)": (
@@ -75,5 +77,5 @@ class Ccr(Method):
         return PrivacyStatement(
             [*market_contents(choices), margins],
             [*KEPT[role], "profit without a deal"],
-            caveat + noise_caveat(choices),
+            caveat + caveats(choices),
         )

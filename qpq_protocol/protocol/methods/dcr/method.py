@@ -7,7 +7,7 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol.choices import Choices, Refusals
 from qpq_protocol.protocol.method import Method, PrivacyStatement
-from qpq_protocol.protocol.methods.lists.privacy import KEPT, SECRETS, market_contents, noise_caveat
+from qpq_protocol.protocol.methods.lists.privacy import KEPT, SECRETS, caveats, market_contents, refusals
 from qpq_protocol.protocol.states import MethodState, State, Transition, When
 from qpq_protocol.v1 import messages_pb2 as pb
 
@@ -34,9 +34,11 @@ class Dcr(Method):
     """In each round the provider proposes, the CDN answers, and the mediator rules."""
 
     name = "dcr"
+    summary = "rounds of proposals between the parties (DCR)"
     wire = pb.METHOD_DCR
     features = frozenset()
     format_version = 1
+    sends_lists = True
     keeps_blocks = False
     transitions = (
         Transition(DcrState.MARKET, Role.CP, DcrBody.MARKET, When.ALWAYS, DcrState.CP_PROPOSAL),
@@ -56,7 +58,7 @@ class Dcr(Method):
         """DCR runs on any terms."""
 
     def _refusals(self, choices: Choices) -> Refusals:
-        return {}
+        return refusals(choices)
 
     def _privacy(self, choices: Choices) -> PrivacyStatement:
         role = choices.role
@@ -66,5 +68,5 @@ class Dcr(Method):
         return PrivacyStatement(
             [*market_contents(choices), rounds],
             [*KEPT[role], *floors, "profit without a deal"],
-            caveat + noise_caveat(choices),
+            caveat + caveats(choices),
         )

@@ -1,7 +1,7 @@
 """What a market of users' lists lets out."""
 
 from qpq_protocol.market.model import Role
-from qpq_protocol.protocol.choices import Choices
+from qpq_protocol.protocol.choices import Choices, Refusals
 
 SECRETS = {Role.CP: "revenues", Role.CDN: "costs and placement"}
 KEPT = {
@@ -24,7 +24,19 @@ def market_contents(choices: Choices) -> list[str]:
     return crosses
 
 
-def noise_caveat(choices: Choices) -> str:
+def caveats(choices: Choices) -> str:
+    """Sentences to follow the method's own."""
     values = "revenues" if choices.role is Role.CP else "costs"
-    caveat = f" The {values} that it finds are the noisy ones, and the noise covers nothing else."
-    return caveat if choices.protected else ""
+    noise = f" The {values} that it finds are the noisy ones, and the noise covers nothing else."
+    lists = " A few known favourites can single out a person's list; --method tariff sends none."
+    return noise * choices.protected + lists * (choices.role is Role.CP)
+
+
+def refusals(choices: Choices) -> Refusals:
+    """Settings that would promise a protection that these methods do not give."""
+    return {
+        "min_users works only with the method tariff: this method sends every user's list": (
+            choices.min_users is not None
+        ),
+        "exact_costs works only with the method tariff": choices.exact_costs,
+    }

@@ -1,0 +1,1 @@
+"""Costs posted for groups of items, and the totals of traffic with which a provider answers them."""

@@ -1,0 +1,27 @@
+"""Writing the provider's policy, whichever method found it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from qpq_protocol._util.folder import POLICY_CSV
+from qpq_protocol.audit.result import save_effects
+from qpq_protocol.compute.workers import Shards, Workers
+from qpq_protocol.market.effects import provider_effects
+from qpq_protocol.market.model import Allocation
+from qpq_protocol.market.policy import Policy, write_policy
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.trimming import trim_private
+from qpq_protocol.outcome import Outcome
+
+
+def save_policy(
+    provider: ContentProvider, served: Shards[Allocation], workers: Workers, outcome: Outcome, folder: Path
+) -> Outcome:
+    """Write the policy and its effects, and return the outcome with the policy in it."""
+    pairs = workers.hold(provider.blocks).map(trim_private, served)
+    write_policy(folder / POLICY_CSV, provider.catalogue, pairs)
+    save_effects(folder, outcome, provider_effects(pairs))
+    del pairs
+    if provider.cluster:  # The policy would bring every user into this process.
+        return outcome
+    return replace(outcome, policy=Policy.from_blocks(provider, served))

@@ -1,0 +1,231 @@
+"""What the provider, the CDN and the mediator say under a tariff."""
+
+import hmac
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from operator import attrgetter
+from typing import assert_never
+
+from qpq_protocol.bargaining.posted_costs import Answer, answer_tariff, provider_worth
+from qpq_protocol.compute.workers import Shards, Workers
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.model import Allocation, Block
+from qpq_protocol.market.network import Network
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.tariff.folding import TooFewUsers, fold
+from qpq_protocol.market.tariff.grouping import Grouping
+from qpq_protocol.market.tariff.posting import Tariff, divisions_of
+from qpq_protocol.market.tariff.totals import CdnWorth
+from qpq_protocol.protocol.bargainer import Appraisal, Bargainer
+from qpq_protocol.protocol.catalogue import encode_catalogue
+from qpq_protocol.protocol.draft import Draft, Secrets, require_unchanged
+from qpq_protocol.protocol.envelope import differing_fields, policy_commitment
+from qpq_protocol.protocol.mandate import Mandate
+from qpq_protocol.protocol.methods.tariff.blocks import describe_tariff, encode_tariff, encode_totals
+from qpq_protocol.protocol.methods.tariff.method import TariffBody, TariffState, min_users
+from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
+from qpq_protocol.protocol.policy_digest import entries_of, policy_digest
+from qpq_protocol.protocol.states import MethodState
+from qpq_protocol.protocol.transcript import Entry
+from qpq_protocol.v1 import messages_pb2 as pb
+
+
+def draft_assessment(referee: TariffReferee) -> Draft:
+    return Draft(pb.Message(assessment=referee.due_assessment()))
+
+
+def _coarse(slack: float, tolerance: float) -> float:
+    """A looser bound. The digits of a solver's own would hint at the number of users."""
+    if slack in (0, math.inf):
+        return slack
+    return tolerance if slack <= tolerance else math.ldexp(1.0, math.frexp(slack)[1])
+
+
+class TariffBargainer(Bargainer):
+    """What the provider's part and the CDN's have in common."""
+
+    referee: TariffReferee
+
+    def __init__(self, referee: TariffReferee, mandate: Mandate, workers: Workers, secrets: Secrets) -> None:
+        super().__init__(mandate, workers, secrets)
+        self.referee = referee
+
+    def replay(self, entry: Entry, blocks: Sequence[bytes]) -> str | None:
+        match body := TariffBody(entry.body):
+            case TariffBody.CATALOGUE:
+                return self._difference(entry, TariffState.CATALOGUE)
+            case TariffBody.TARIFF | TariffBody.PLAN:
+                self.replayed_proposals += 1
+                return self._difference(entry, TariffState[body.name])
+            case TariffBody.ASSESSMENT:
+                return None  # The referee computes it again, and it uses no private input.
+            case _:
+                assert_never(body)
+
+    def _difference(self, entry: Entry, state: TariffState) -> str | None:
+        due, said = self.draft(state), entry.message
+        wrong = differing_fields(getattr(said, entry.body), getattr(due.message, entry.body))
+        if wrong:
+            return f"{entry.body} ({', '.join(wrong)})"
+        return None if due.has_blocks(said.blocks) else entry.body
+
+
+class TariffProvider(TariffBargainer):
+    """Solves the bargain at the posted costs, and tells only totals."""
+
+    too_few_users: int | None = None
+    """If the plan was withheld, how many users a total would have described."""
+    fewest_users = 0
+    """Otherwise, the fewest behind any total."""
+
+    @cached_property
+    def answer(self) -> Answer:
+        terms, solver = self.referee.terms, self.mandate.choices.solver
+        return answer_tariff(self._shown, self.referee.tariff, terms, self.workers, solver)
+
+    @cached_property
+    def baseline(self) -> Shards[Allocation]:
+        return self._blocks.view(Block.baseline_policy)
+
+    @cached_property
+    def baseline_utility(self) -> float:
+        return self._true_worth[1]
+
+    def policy_salt(self, *, of_baseline: bool) -> bytes:
+        """It follows from the inputs' salt, so that an auditor who has that can replay the commitments."""
+        return hmac.digest(self.secrets("inputs"), b"baseline" if of_baseline else b"policy", "sha256")
+
+    def draft(self, state: MethodState) -> Draft:
+        match due := TariffState(state):
+            case TariffState.CATALOGUE:
+                return self._draft_catalogue()
+            case TariffState.PLAN:
+                return self._draft_plan()
+            case TariffState.ASSESSMENT:
+                return draft_assessment(self.referee)
+            case TariffState.TARIFF:
+                raise AssertionError("the CDN posts the tariff")
+            case _:
+                assert_never(due)
+
+    def recall(self, entry: Entry) -> None:
+        """The policy was never stored, so it is found again, and must be the one that was committed to."""
+        if entry.body == TariffBody.PLAN:
+            require_unchanged(not self._difference(entry, TariffState.PLAN), "another min_users or solver")
+
+    def appraise(self) -> Appraisal:
+        shown = self._worth(self._shown) if self.mandate.noisy_copy else self._true_worth
+        return Appraisal(self._true_worth[0], *shown, acceptable=True)
+
+    @property
+    def _shown(self) -> ContentProvider:
+        assert isinstance(self.mandate.shown, ContentProvider)
+        return self.mandate.shown
+
+    @cached_property
+    def _blocks(self) -> Shards[Block]:
+        return self.workers.hold(self._shown.blocks).map(attrgetter("public"))
+
+    @cached_property
+    def _true_worth(self) -> tuple[float, float]:
+        assert isinstance(self.mandate.party, ContentProvider)
+        return self._worth(self.mandate.party)
+
+    def _worth(self, provider: ContentProvider) -> tuple[float, float]:
+        solution = self.answer.solution
+        terms = self.referee.terms
+        return provider_worth(provider, solution.policy, terms.price, solution.discount or 0.0, self.workers)
+
+    def _draft_catalogue(self) -> Draft:
+        catalogue = self._shown.catalogue
+        pages = list(encode_catalogue(catalogue, None))
+        stated = pb.Catalogue(items=len(catalogue.items), zones=len(catalogue.zones), pages=len(pages))
+        self.referee.check_catalogue_size(stated)
+        stated.baseline_commitment = self._commitment(self.baseline, of_baseline=True)
+        return Draft(pb.Message(catalogue=stated), pages)
+
+    def _draft_plan(self) -> Draft:
+        solution, slack = self.answer
+        if self.mandate.choices.min_gain:
+            self._require_workable_minimum(self.baseline_utility)
+        if not solution.agreed:
+            return Draft(
+                pb.Message(plan=pb.Plan(reason=pb.Reason.Value(f"REASON_{solution.reason.upper()}")))
+            )
+        sizes, least = self._shown.catalogue.sizes, min_users(self.mandate.choices)
+        try:
+            totals, self.fewest_users = fold(self._blocks, solution.policy, self.referee.tariff, sizes, least)
+        except TooFewUsers as thin:
+            self.too_few_users = thin.users
+            return Draft(pb.Message(plan=pb.Plan(reason=pb.REASON_CP_DECLINED)))
+        plan = pb.Plan(
+            reason=pb.REASON_CONVERGED,
+            discount=solution.discount or 0.0,
+            slack=_coarse(slack, self.referee.terms.tolerance),
+            policy_commitment=self._commitment(solution.policy, of_baseline=False),
+        )
+        blocks = encode_totals(totals, plan)
+        return Draft(pb.Message(plan=plan), blocks)
+
+    def _commitment(self, policy: Shards[Allocation], *, of_baseline: bool) -> bytes:
+        digest = policy_digest(self._shown.catalogue.items, policy.view(entries_of, self._blocks), exact=True)
+        return policy_commitment(self.policy_salt(of_baseline=of_baseline), digest)
+
+
+class TariffCdn(TariffBargainer):
+    """Posts the costs of its noisy copy, and values the plan at its true ones."""
+
+    @cached_property
+    def network(self) -> Network:
+        """With the true costs."""
+        assert isinstance(self.mandate.party, Cdn)
+        return self.mandate.party.network(self.referee.catalogue)
+
+    @cached_property
+    def worth(self) -> CdnWorth | None:
+        """Of the plan, on the true costs. None if the plan offered no deal."""
+        if not (deal := self.referee.deal):
+            return None
+        costs = Tariff.of(deal.tariff.grouping, self.network).costs
+        return deal.totals.cdn_worth(
+            deal.tariff.costs, costs, self.referee.terms.price, self.referee.plan.discount
+        )
+
+    @property
+    def baseline_utility(self) -> float | None:
+        """The most that it can be, so that the gain as a share of it is the least that it can be."""
+        return self.worth.baseline_utility + self.worth.utility_doubt if self.worth else None
+
+    def draft(self, state: MethodState) -> Draft:
+        match due := TariffState(state):
+            case TariffState.TARIFF:
+                return self._draft_tariff()
+            case TariffState.ASSESSMENT:
+                return draft_assessment(self.referee)
+            case TariffState.CATALOGUE | TariffState.PLAN:
+                raise AssertionError("that message is the provider's")
+            case _:
+                assert_never(due)
+
+    def recall(self, entry: Entry) -> None:
+        """The tariff is in the transcript, and the CDN keeps nothing else."""
+
+    def appraise(self) -> Appraisal:
+        """Its gain is the least that it can be, whichever way the noise fell on the remainder."""
+        deal, worth, price = self.referee.deal, self.worth, self.referee.terms.price
+        assert deal and worth
+        self._require_workable_minimum(worth.baseline_utility + worth.utility_doubt)
+        shown = deal.totals.cdn_worth(deal.tariff.costs, deal.tariff.costs, price, self.referee.plan.discount)
+        return Appraisal(worth.gain - worth.gain_doubt, shown.gain, shown.baseline_utility, acceptable=True)
+
+    def _draft_tariff(self) -> Draft:
+        cdn, catalogue = self.mandate.shown, self.referee.catalogue
+        assert isinstance(cdn, Cdn)
+        network = cdn.network(catalogue) if self.mandate.noisy_copy else self.network
+        divisions = divisions_of(cdn, catalogue, network)
+        self.referee.check_tariff_size(divisions.size)
+        grouping = Grouping.of(divisions)
+        self.referee.check_tariff_size(divisions.size + grouping.count)
+        stated = describe_tariff(divisions, grouping.count)
+        return Draft(pb.Message(tariff=stated), encode_tariff(Tariff.of(grouping, network)))
