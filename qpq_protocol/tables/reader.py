@@ -283,7 +283,10 @@ def _refuse_totals(rows: TableRows, problems: Problems) -> None:
     first = rows.table.columns[0].name
     if rows.count < 3 or not _TOTAL.fullmatch(rows.last_id(first)):
         return
-    columns = (rows[name] for name in rows.present if name not in rows.codes)
+    columns = [rows[name] for name in rows.present if name not in rows.codes]
+    for name in rows.present.intersection(rows.codes):  # A spreadsheet sums ids too, if they are numbers.
+        if all(map(str.isdecimal, rows.codes[name])):
+            columns.append(np.array([float(digits) for digits in rows.codes[name]])[rows[name]])
     if any(np.isclose(values[-1], values[:-1].sum(), rtol=1e-2, atol=0) for values in columns):
         problems.add("totals", [rows.count - 1], lambda row: f"{rows.where(row)}: this is a total: delete it")
 

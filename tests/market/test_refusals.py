@@ -88,6 +88,11 @@ def test_problems_of_all_tables_come_at_once_and_are_capped(tmp_path):
     assert lines[7:] == ["and 95 more bad values in column revenue of candidates.csv"]
 
 
+def test_a_total_of_ids_is_no_cache(tmp_path):
+    placement = "cache,item\nnear,101\nfar,102\nTotal,203\n"
+    assert "row 4: this is a total" in refusal(write(tmp_path, CDN, placement=placement), Cdn)
+
+
 def test_a_floor_at_the_very_best_is_reachable_despite_rounding():
     provider = ContentProvider.from_arrays(
         [[1, 1, 1]], relevance=[[0.7, 0.1, 0.0]], follow_rate=1, slots=2, min_relevance=0.4

@@ -75,6 +75,10 @@ def test_the_defaults_of_a_minimal_market_make_one_note():
             {"users": CP["users"].replace("Zürich", "Metro")},
             ["'Metro' and 'metro' count as two zones (100% of the requests)"],
         ),
+        (
+            {"users": CP["users"].replace(",0.4", ",")},
+            ["the column min_relevance is empty, so there is no floor"],
+        ),
         ({"users": CP["users"].encode("cp1252")}, ["read as Windows-1252"]),
         ({"users": CP["users"].replace("\n", ",spare\n")}, []),
     ],
