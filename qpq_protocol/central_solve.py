@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from qpq_protocol._util.files import StrPath, make_folder
 from qpq_protocol._util.folder import DEMAND_CSV, EFFECTS, FORECAST_CSV, POLICY_CSV, RESULT, refuse_results
+from qpq_protocol.bargaining.advice import with_advice
 from qpq_protocol.bargaining.caching.admm import solve_caching_admm
 from qpq_protocol.bargaining.caching.placement import Contents
 from qpq_protocol.bargaining.caching.plan import CachePlan
@@ -15,7 +16,7 @@ from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.effects import cdn_effects, provider_effects
+from qpq_protocol.market.effects import cdn_effects, doubts_with_shares, provider_effects
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.policy import Policy, write_policy
 from qpq_protocol.market.provider import ContentProvider
@@ -83,22 +84,24 @@ def solve(
             contents = contents if solution.agreed else market.caches.current
             plan = CachePlan(market.caches, contents, solution.policy, solution.cdn_gain)
 
-    money = solution.cp_gain, solution.cdn_gain
-    outcome = Outcome(
-        status="agreed" if solution.agreed else "no_deal",
-        reason=solution.reason,
-        # A search over placements proves nothing by finding no deal.
-        converged=not plan or solution.reason not in ("cdn_cannot_gain", "no_common_gain"),
-        rounds=0,
-        gap=0.0 if solution.agreed else None,
-        discount=solution.discount,
-        gains=Gains(*map(share, money, utilities)),
-        money=Gains(*money),
-        baseline_utility=Gains(*utilities),
-        policy=Policy.from_blocks(provider, solution.policy),
-        details=plan.details(utilities[1]) if plan and solution.agreed else {},
-        notes=(*cdn.doubts(provider.catalogue), *(plan.notes() if plan else ())),
-    )
+        money = solution.cp_gain, solution.cdn_gain
+        doubts = doubts_with_shares(cdn, provider.catalogue, market.blocks)
+        outcome = Outcome(
+            status="agreed" if solution.agreed else "no_deal",
+            reason=solution.reason,
+            # A search over placements proves nothing by finding no deal.
+            converged=not plan or solution.reason not in ("cdn_cannot_gain", "no_common_gain"),
+            rounds=0,
+            gap=0.0 if solution.agreed else None,
+            discount=solution.discount,
+            gains=Gains(*map(share, money, utilities)),
+            money=Gains(*money),
+            baseline_utility=Gains(*utilities),
+            policy=Policy.from_blocks(provider, solution.policy),
+            details=plan.details(utilities[1]) if plan and solution.agreed else {},
+            notes=(*doubts, *(plan.notes() if plan else ()), *provider.reading.notes, *cdn.reading.notes),
+        )
+        outcome = with_advice(outcome, provider, solution.policy, terms.price, workers)
     if out is not None:
         if plan:
             plan.write(Path(out))

@@ -1,6 +1,7 @@
 """How a bargain ended. No deal is a result like any other."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -81,7 +82,7 @@ class Outcome:
         valid_until: When it stops holding.
         noisy: Whether a party negotiated on a noisy copy. `gap` and that party's disclosed gain are then
             the copy's.
-        details: Further figures by name, such as `protection_cost`. They stay on this side.
+        details: Further figures by name, such as `break_even_share`. They stay on this side.
         notes: Private explanations for this side's operator.
     """
 
@@ -126,3 +127,21 @@ class Outcome:
             "details": self.details,
             "notes": list(self.notes),
         }
+
+
+_DETAILS = {
+    "break_even_share": "Break-even loss of swapped-in plays",
+    "cp_gain_alone": "Provider's gain by re-ranking alone",
+}
+
+
+def detail(name: str, value: float, amount: Callable[[float], str]) -> tuple[str, str]:
+    """One of an outcome's `details`, as a label and a figure for a reader."""
+    label = _DETAILS.get(name, name.replace("_", " ").capitalize())
+    return label, f"{100 * value:.3g}%" if name.endswith("_share") else amount(value)
+
+
+def missed_at_the_limit(outcome: Outcome) -> str:
+    """The warning that comes first when a deal was signed without the proof that it is fair."""
+    missed = -100 * math.expm1(-(math.inf if outcome.gap is None else outcome.gap))
+    return f"Stopped at the round limit: this deal may miss up to {missed:.3g}% of the best product of the gains."

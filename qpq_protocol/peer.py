@@ -17,6 +17,7 @@ from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.market.noise.protection import Protection
+from qpq_protocol.market.observed import Observed
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.node.awaiting import in_thread
@@ -60,6 +61,8 @@ class Peer:
         min_users: For a provider under a tariff, the fewest users behind any total. 10 by default.
         disclose: How the agreement states this side's gain.
         min_gain: Walk away below this share of the baseline utility.
+        observed: For the CDN, a path or a data frame with the `zone`, `item` and `gigabytes` of all that it
+            delivered for this provider in a like window without a deal. It declines a baseline that exceeds them.
         protection: Negotiate on a noisy copy of this side's revenues or costs.
         warm_start: For the provider, an earlier negotiation's folder to start the rounds from.
         solver: Makes the `LocalSolver` to use in place of the default.
@@ -87,6 +90,7 @@ class Peer:
         min_users: int | None = None,
         disclose: Disclosure = "relative",
         min_gain: float = 0.0,
+        observed: Any = None,
         protection: Protection | None = None,
         warm_start: StrPath | None = None,
         solver: SolverFactory | None = None,
@@ -110,10 +114,13 @@ class Peer:
             warm_start=warm_start is not None,
             exact_costs=exact_costs,
             min_users=min_users,
+            observed=observed is not None,
             solver=solver,
             limits=limits or Limits(),
         )
         mandate = Mandate(method=checked_method(method, choices), choices=choices, party=party)
+        if observed is not None:
+            mandate = replace(mandate, observed=Observed.load(observed, limits))
         if warm_start is not None and isinstance(party, ContentProvider):
             mandate = replace(mandate, start=_start_loader(party, warm_start))
         other = counterparty(role_of(party))

@@ -1,11 +1,9 @@
-"""What its own noise cost a party, as far as that party alone can tell."""
+"""What its own noise did to a party's deal, as far as that party alone can tell."""
 
 from dataclasses import replace
 
 from qpq_protocol.bargaining.caching.placement import Contents
-from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.party_model import PartyModel
-from qpq_protocol.bargaining.problem import Problem
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.outcome import Outcome
@@ -14,43 +12,27 @@ _DROWNED = "The noise drowned the deal: {}. A smaller delta or a larger epsilon 
 _MAY_HAVE = _DROWNED.replace("drowned", "may have drowned")
 
 
-def with_noise_cost(
+def with_noise_notes(
     outcome: Outcome,
     true: PartyModel,
     noisy: PartyModel,
     policy: Shards[Allocation],
     discount: float,
     placement: Contents | None,
-    consensus: Consensus | None,
 ) -> Outcome:
     """Add a protected party's private `details` and `notes`.
 
-    The policy, discount and placement are those last on the table, signed or not. Without rounds there is no
-    `consensus`. The exact cost would take the other side's tables. But the policy was chosen to suit the noise,
-    so the noisy gain overstates the true one, and for small noise by twice what was lost, on average.
+    The policy, discount and placement are those last on the table, signed or not.
     """
     gain, noisy_gain = (position.gain(policy, discount, placement) for position in (true, noisy))
     if not outcome.agreed:
         return replace(outcome, notes=(*outcome.notes, _why_no_deal(outcome, true, noisy, gain, noisy_gain)))
-    cost = max(noisy_gain - gain, 0.0) / 2
-    if consensus and placement is None and cost and gain > 0:
-        cost = min(cost, gain * max(_regret(true.problem, policy, discount, consensus), 0.0))
     note = (
-        f"This side's noise cost it roughly {cost / (gain + cost):.1%} of its gain. That is an estimate, "
-        "since the exact figure would take the other side's tables."
+        f"This side gains {gain:.4g} on its true numbers, and {noisy_gain:.4g} on the noisy copy. What it would "
+        "have gained without noise cannot be known from its own tables; qpq check judges the noise's scale."
     )
-    details = outcome.details | {"noisy_gain": noisy_gain, "protection_cost": cost}
+    details = outcome.details | {"noisy_gain": noisy_gain}
     return replace(outcome, details=details, notes=(*outcome.notes, note))
-
-
-def _regret(problem: Problem, policy: Shards[Allocation], discount: float, consensus: Consensus) -> float:
-    """The share of its gain that a party would add by choosing freely, if it paid the last duals for it."""
-    weight = consensus.growth * problem.power / problem.gain(policy, discount)
-    extra = problem.side * (discount - problem.terms.reference_discount)
-    best = problem.best(weight, weight * extra, consensus.duals)
-    held = problem.worth(policy, consensus.duals, problem.rebate_price)
-    more = best.gain - held.gain + extra * (best.full_rebate - held.full_rebate)
-    return (weight * more + best.payment - held.payment) / (consensus.growth * problem.power)
 
 
 def _why_no_deal(

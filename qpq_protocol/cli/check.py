@@ -4,7 +4,6 @@ It takes the flags and the --config file of negotiate. Only --role and --data ar
 """
 
 import argparse
-import difflib
 import logging
 import os
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.noise import key_file
 from qpq_protocol.market.noise.protection import left_uncovered
+from qpq_protocol.market.observed import Observed
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.node.options import check_threads, checked_method, checked_warm_start
@@ -30,6 +30,7 @@ from qpq_protocol.pki.trust import Trust
 from qpq_protocol.preflight.cdn import check_against, check_cdn, read_catalogue
 from qpq_protocol.preflight.certificates import check_identity, check_trust
 from qpq_protocol.preflight.findings import Findings
+from qpq_protocol.preflight.noise import check_noise
 from qpq_protocol.preflight.provider import check_provider
 from qpq_protocol.preflight.tariff import check_tariff_size, check_zone_sizes
 from qpq_protocol.protocol.choices import Choices
@@ -38,7 +39,6 @@ from qpq_protocol.protocol.methods.registry import METHODS
 from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
 from qpq_protocol.transport.dialer import Dialer
 
-_OPTIONAL_TABLES = {"cp": "items", "cdn": "caches"}
 _NO_TERMS = {"price": 1.0, "discount": 0.0}
 
 
@@ -59,11 +59,12 @@ def run(args: argparse.Namespace) -> Exit:
         findings.unchecked.append("the cluster (--scheduler), since nothing here uses the network")
         args.scheduler = None
     terms = _check_terms(args, findings)
-    with _keeping_warnings(findings):
+    with _without_logged_warnings():
         party = _check_tables(args, terms, findings)
     _check_certificates(args, findings)
     _check_places(args, findings)
-    _check_protection(args, party, findings)
+    _check_protection(args, party, terms, findings)
+    _check_observed(args, findings)
     wire = METHODS[args.method].privacy(_check_combination(args, party, findings))
     if args.json:
         print_json({"ok": not findings.problems, **asdict(findings), **wire._asdict()})
@@ -94,6 +95,7 @@ def _check_tables(
     party = catalogue = None
     with findings.collecting():
         party = party_flags.load_party(args)
+        findings.note_reading(party.reading)
     with findings.collecting():
         if args.catalogue and args.role == "cp":
             raise InputError("--catalogue is for a CDN: a provider's own tables are its catalogue")
@@ -112,11 +114,6 @@ def _check_tables(
             check_zone_sizes(party, args.min_users or MIN_USERS, findings)
         elif args.method == "tariff" and isinstance(party, Cdn) and catalogue and catalogue.zones:
             check_tariff_size(party, catalogue, running.limits(args), findings)
-    if party:
-        optional = _OPTIONAL_TABLES[args.role]
-        names = {path.name.lower().partition(".")[0]: path for path in args.data.iterdir()}
-        if optional not in names and (near := difflib.get_close_matches(optional, names, 1, 0.7)):
-            findings.warnings.append(f"{names[near[0]]} is ignored; should it be called {optional}?")
     return party
 
 
@@ -154,23 +151,41 @@ def _check_places(args: argparse.Namespace, findings: Findings) -> None:
     if args.out:
         with findings.collecting():
             refuse_finished(args.out)
-            nearest = next(path for path in (args.out, *args.out.parents) if path.exists())
-            if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
-                raise InputError(f"cannot write to {args.out}: {nearest} is not a writable folder")
+            _require_writable(args.out, f"write to {args.out}")
             findings.facts["output"] = f"{args.out}{', to be resumed' * is_unfinished(args.out)}"
 
 
+def _require_writable(folder: Path, purpose: str) -> None:
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(f"cannot {purpose}: {nearest} is not a writable folder")
+
+
+def _check_observed(args: argparse.Namespace, findings: Findings) -> None:
+    if args.observed and args.role == "cdn":
+        with findings.collecting():
+            findings.note_reading(Observed.load(args.observed, running.limits(args)).reading)
+    elif args.role == "cdn":
+        findings.unchecked.append("the provider's baseline, which only your own meters can test (--observed)")
+
+
 def _check_protection(
-    args: argparse.Namespace, party: ContentProvider | Cdn | None, findings: Findings
+    args: argparse.Namespace, party: ContentProvider | Cdn | None, terms: Terms | None, findings: Findings
 ) -> None:
     with findings.collecting():
         if protection := protection_flags.protection(args):
             findings.facts["noise"] = f"of scale {protection.scale:g}"
             findings.warnings += left_uncovered(party) if party else ()
+            if party and terms:
+                with Threads() as workers:
+                    check_noise(party, protection.scale, terms, workers, findings)
             key = protection.beside(args.identity).key
             if isinstance(key, Path) and key.exists():
                 key_file.read_key(key)
             elif isinstance(key, Path):
+                _require_writable(
+                    key.parent, f"make the noise key {key} (name another place with --noise-key)"
+                )
                 findings.facts["noise"] += f", from a key that negotiate will make in {key}"
 
 
@@ -195,23 +210,15 @@ def _check_combination(
 
 
 @contextmanager
-def _keeping_warnings(findings: Findings) -> Iterator[None]:
-    """The table readers log what they ignore or guess."""
-
-    class Keeper(logging.Handler):
-        """Turns each record into one of the findings."""
-
-        def emit(self, record: logging.LogRecord) -> None:
-            findings.warnings.append(record.getMessage())
-
-    logger, keeper = logging.getLogger("qpq_protocol.tables"), Keeper(logging.WARNING)
-    propagated, logger.propagate = logger.propagate, False
-    logger.addHandler(keeper)
+def _without_logged_warnings() -> Iterator[None]:
+    """The table readers log some of their notes. Here those are among the findings already."""
+    logger = logging.getLogger("qpq_protocol.tables")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
     try:
         yield
     finally:
-        logger.removeHandler(keeper)
-        logger.propagate = propagated
+        logger.setLevel(level)
 
 
 def _describe(findings: Findings, wire: PrivacyStatement) -> Iterator[str]:

@@ -11,6 +11,15 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
 
 
+def add_baseline(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--baseline",
+        choices=("revenue", "profit", "relevance", "rank"),
+        default="revenue",
+        help="what the provider's lists are the top of today, if it has no column baseline (default revenue)",
+    )
+
+
 def add_terms(parser: argparse.ArgumentParser, *, negotiated: bool = False) -> None:
     """Add the flags that `terms` reads. Those about rounds and the window need a partner."""
     add = parser.add_argument_group("terms").add_argument

@@ -23,6 +23,7 @@ def add_party(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--role", choices=["cp", "cdn"], required=True, help="the content provider, or the CDN")
     add("--data", type=Path, required=True, metavar="DIR", help="this side's tables")
+    flags.add_baseline(parser)
     credentials.add_identity(parser)
     credentials.add_trust(parser, "the counterparty's certificate")
     flags.add_terms(parser, negotiated=True)
@@ -57,6 +58,12 @@ def add_party(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help=f"for a provider under a tariff: the fewest users behind any total (default {MIN_USERS})",
     )
+    add(
+        "--observed",
+        type=Path,
+        metavar="TABLE",
+        help="for the CDN: zone, item, gigabytes of a like window; it declines a baseline that exceeds them",
+    )
     add("--warm-start", type=Path, metavar="DIR", help="for the provider: start from an earlier result")
     protection_flags.add_protection(parser)
     running.add_running(parser)
@@ -67,8 +74,16 @@ def add_party(parser: argparse.ArgumentParser) -> None:
 
 def load_party(args: argparse.Namespace) -> ContentProvider | Cdn:
     if args.role == "cdn":
+        if args.baseline != "revenue":
+            raise InputError("--baseline is the provider's choice")
         return Cdn.load(args.data, limits=running.limits(args))
-    return ContentProvider.load(args.data, limits=running.limits(args), cluster=_client(args.scheduler))
+    return ContentProvider.load(
+        args.data,
+        baseline=args.baseline,
+        price=args.price,
+        limits=running.limits(args),
+        cluster=_client(args.scheduler),
+    )
 
 
 @cache
@@ -88,6 +103,7 @@ def choices(args: argparse.Namespace) -> Choices:
         min_users=args.min_users,
         disclose=args.disclose,
         min_gain=args.min_gain,
+        observed=args.observed is not None,
         protected=args.protect is not None,
         warm_start=args.warm_start is not None,
         limits=running.limits(args),
@@ -119,6 +135,7 @@ def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = No
         min_users=args.min_users,
         disclose=args.disclose,
         min_gain=args.min_gain,
+        observed=args.observed,
         protection=protection,
         warm_start=args.warm_start,
         keep_transcript=args.keep_transcript,

@@ -35,11 +35,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def add_market(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cp", type=Path, required=True, metavar="DIR", help="the provider's tables")
     parser.add_argument("--cdn", type=Path, required=True, metavar="DIR", help="the CDN's tables")
+    flags.add_baseline(parser)
 
 
 def load_market(args: argparse.Namespace) -> tuple[ContentProvider, Cdn]:
     cdn = Cdn.load(args.cdn)  # The smaller one first, so that a mistake in it shows at once.
-    return ContentProvider.load(args.cp), cdn
+    return ContentProvider.load(args.cp, baseline=args.baseline, price=args.price), cdn
 
 
 def run(args: argparse.Namespace) -> int:

@@ -4,7 +4,7 @@ import math
 
 from qpq_protocol._util.text import counted
 from qpq_protocol.cli.output import Exit, print_json, say
-from qpq_protocol.outcome import REASONS, Outcome
+from qpq_protocol.outcome import REASONS, Outcome, detail, missed_at_the_limit
 
 
 def conclude(outcome: Outcome, *, as_json: bool) -> Exit:
@@ -21,6 +21,8 @@ def describe(outcome: Outcome) -> list[str]:
     rows: list[tuple[str, str]] = []
     if outcome.agreed:
         head = f"Agreed{after}, at a discount of {100 * (outcome.discount or 0):.4g}% on newly recommended items."
+        if not outcome.converged:
+            head = f"{missed_at_the_limit(outcome)} {head}"
         for name, gain, money in zip(("Provider", "CDN"), outcome.gains, outcome.money, strict=True):
             rows.append((f"{name} gains", _gain(gain, money)))
         rows.append(("Fairness", _fairness(outcome)))
@@ -28,7 +30,7 @@ def describe(outcome: Outcome) -> list[str]:
             rows.append(("Holds", f"{outcome.valid_from:%F %R} to {outcome.valid_until:%F %R} UTC"))
     else:
         head = f"No deal{after}: {REASONS[outcome.reason]}. Recommendations and prices stay as they are."
-    rows += [(name.replace("_", " ").capitalize(), amount(value)) for name, value in outcome.details.items()]
+    rows += [detail(name, value, amount) for name, value in outcome.details.items()]
     width = max((len(label) for label, _ in rows), default=0)
     return [head, *(f"  {label:<{width}}  {text}" for label, text in rows), *outcome.notes]
 
@@ -52,4 +54,4 @@ def _fairness(outcome: Outcome) -> str:
         text += f" (gap {outcome.gap:.1e})"
     if outcome.noisy:
         text += ", for the noisy problem"
-    return text if outcome.converged else f"{text}; {REASONS[outcome.reason]}"
+    return text

@@ -7,8 +7,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.doubts import Requests
 from qpq_protocol.market.forecast import Forecast
-from qpq_protocol.market.model import Allocation
+from qpq_protocol.market.model import Allocation, Block, Catalogue
 from qpq_protocol.market.network import Network
 from qpq_protocol.market.provider_block import ProviderBlock
 
@@ -43,3 +45,8 @@ def cdn_effects(forecast: Forecast, before: Network, after: Network) -> Effects:
         effects["origin_gigabytes"].append(float((gigabytes * (1 - hits)).sum()))
         effects["delivery_cost"].append(float((gigabytes * network.costs(*cells)).sum()))
     return {name: pair for name, pair in effects.items() if len(pair) == 2}
+
+
+def doubts_with_shares(cdn: Cdn, catalogue: Catalogue, blocks: Iterable[Block]) -> list[str]:
+    """`Cdn.doubts`, each with its share of the traffic. That takes a pass, so it is made only if there are any."""
+    return cdn.doubts(catalogue) and cdn.doubts(catalogue, Requests.at_baseline(catalogue, blocks))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
+from qpq_protocol.tables.reading import Reading
 
 
 @dataclass
@@ -19,6 +20,15 @@ class Findings:
     facts: dict[str, str] = field(default_factory=dict)
     """What was read, for its owner to recognise."""
     unchecked: list[str] = field(default_factory=list)
+
+    def note_reading(self, reading: Reading) -> None:
+        """Say what was read and from where, and warn of what was not."""
+        self.facts |= {f"{table.name} table": str(table) for table in reading.tables}
+        for note in reading.notes:
+            if note.startswith("By default, "):  # A default is often meant, so it is no warning.
+                self.facts["defaults"] = note.removeprefix("By default, ")
+            else:
+                self.warnings.append(note)
 
     @contextmanager
     def collecting(self) -> Iterator[None]:

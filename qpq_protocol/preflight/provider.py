@@ -6,8 +6,10 @@ import numpy as np
 
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.text import counted
+from qpq_protocol.bargaining.advice import gain_alone, on_gain_alone
 from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.compute.workers import Workers
+from qpq_protocol.market.baseline import GIVEN
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
@@ -48,6 +50,13 @@ def check_provider(
     position = PartyModel(provider, terms, catalogue, None, held.map(attrgetter("public")), workers)
     utility = position.baseline_utility
     findings.facts["baseline"] = f"a profit of {utility:,.2f} in the window, after delivery fees"
+    findings.facts["baseline"] += (
+        ", as the column marks it"
+        if provider.baseline_rule == GIVEN
+        else f", as the top by {provider.baseline_rule}"
+    )
+    if alone := gain_alone(provider, terms.price, workers):
+        findings.warnings.append(on_gain_alone(provider, alone))
     if utility <= 0 and min_gain:
         findings.problems.append(
             "min_gain cannot work: it is a share of a baseline utility that is not positive"

@@ -6,6 +6,9 @@ from typing import NamedTuple, assert_never
 
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
+from qpq_protocol.market.model import Catalogue
+from qpq_protocol.market.tariff.posting import Tariff
+from qpq_protocol.market.tariff.totals import Totals
 from qpq_protocol.outcome import share
 from qpq_protocol.protocol.draft import Draft, Secrets
 from qpq_protocol.protocol.envelope import gain_commitment
@@ -41,6 +44,8 @@ class Bargainer(ABC):
         """The true gain, in money, from the policy that was put to this party."""
         self.disclosed = 0.0, 0.0
         """The gain and the baseline utility that its disclosure was made from."""
+        self.notes: list[str] = []
+        """Private explanations of its decision."""
         self.replayed_proposals = 0
 
     @property
@@ -74,6 +79,14 @@ class Bargainer(ABC):
         return pb.Decision(
             accept=True, policy_digest=table.policy_digest, discount=table.discount, gain=self._disclosure()
         )
+
+    def _meters_allow(self, catalogue: Catalogue, tariff: Tariff, totals: Totals) -> bool:
+        """Whether the baseline in `totals` can be true, by the CDN's observed traffic if it has any."""
+        if not self.mandate.observed:
+            return True
+        check = self.mandate.observed.check(catalogue, tariff, totals)
+        self.notes += check.notes
+        return not check.contradicted
 
     def _require_workable_minimum(self, baseline_utility: float) -> None:
         if self.mandate.choices.min_gain and baseline_utility <= 0:

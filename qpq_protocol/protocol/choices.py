@@ -32,6 +32,7 @@ class Choices:
     warm_start: bool = False
     exact_costs: bool = False
     min_users: int | None = None
+    observed: bool = False
     solver: "SolverFactory | None" = None
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
 
@@ -50,6 +51,7 @@ class Choices:
             "a warm start is the provider's to make: the CDN takes part in it without asking": (
                 is_cdn and self.warm_start
             ),
+            "observed traffic is the CDN's to give": self.observed and not is_cdn,
             "a mediator's certificate is of no use unless the mediator is third-party": (
                 self.knows_mediator and self.mediator is not Role.MEDIATOR
             ),

@@ -74,7 +74,9 @@ class Party:
                 require_unchanged(said.terms == self._terms(said.terms.issued_at), "other terms")
             case Body.DECISION:
                 accept = self.bargainer(negotiation).decide().accept
-                require_unchanged(accept == said.decision.accept, "another minimum gain")
+                require_unchanged(
+                    accept == said.decision.accept, "another minimum gain, or other observed traffic"
+                )
             case Body.SIGNATURE | Body.ABORT:
                 pass
             case _:

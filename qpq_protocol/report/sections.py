@@ -8,6 +8,7 @@ import numpy as np
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.text import counted
 from qpq_protocol.market.model import Role
+from qpq_protocol.outcome import detail
 from qpq_protocol.report import charts
 from qpq_protocol.report.facts import Facts
 from qpq_protocol.report.markup import Content, Markup, foreign, tag
@@ -180,7 +181,7 @@ def notes(facts: Facts) -> Markup | None:
     if not facts.private:
         return None
     own = facts.private.outcome
-    details = (f"{name.replace('_', ' ').capitalize()}: {figure(v)}" for name, v in own.details.items())
+    details = (": ".join(detail(name, value, figure)) for name, value in own.details.items())
     if not (lines := [*own.notes, *details]):
         return None
     items = tag("ul.card", (tag("li", foreign(line)) for line in lines))

@@ -118,7 +118,7 @@ def test_certificates_that_have_ended_are_problems(check, monkeypatch):
 def test_protection_is_checked_without_making_its_key(check):
     found = check("cp", "--protect 0.01 --epsilon 2")
     assert found["facts"]["noise"].startswith("of scale 0.005")
-    only(found["warnings"], "crosses without noise")
+    only(found["warnings"], "crosses without noise", "may drown the deal")
     assert not Path("certs/cp/noise.key").exists()
     only(check("cdn", "--protect 0.01")["problems"], "needs both")
     only(check("cdn", "--protect 1 --epsilon 1", {"certs/cdn/noise.key": "junk"})["problems"], "noise.key")
@@ -180,7 +180,7 @@ LINKS = "zone,cache,cost\nmetro,edge,0.01\nmetro,origin,0.22\n"
         (
             "--catalogue c.csv",
             {"c.csv": "zone,item\nfar,Movie C\n", "cdn/links.csv": LINKS + "*,origin,0.2\n"},
-            ["its zones cannot reach"],
+            ["lacks 1 of the 2 items", "serve nobody", "its zones cannot reach"],
         ),
         (
             "--catalogue c.csv",

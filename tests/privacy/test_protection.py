@@ -184,12 +184,12 @@ def true_gain(provider, policy):
     return gain
 
 
-def test_a_party_sees_its_true_gain_and_the_cost_while_the_agreement_has_the_noisy_gain(stage):
+def test_a_party_sees_its_true_gain_while_the_agreement_has_the_noisy_gain(stage):
     market = load_case("ties")
     cp, cdn = stage.negotiate(market, cp={"protection": PROTECTION}, disclose="absolute")
     assert cp.money.cp == pytest.approx(true_gain(market[0], cp.policy))
     assert cdn.money.cp == cp.details["noisy_gain"] != pytest.approx(cp.money.cp)
-    assert 0 < cp.details["protection_cost"] < 0.1 * cp.money.cp
+    assert f"gains {cp.money.cp:.4g} on its true numbers" in " ".join(cp.notes)
     assert (cp.noisy, cdn.noisy, cdn.details) == (True, True, {})
 
 
@@ -205,7 +205,7 @@ def test_the_command_keeps_its_noise_from_one_process_to_the_next(stage):
     with Process(*stage.flags("cdn"), *protect, "--listen", "127.0.0.1:0") as host:
         assert "made the noise key" in host.popen.stderr.readline()
         stage.peer("cp").negotiate(host.address())
-        assert "protection_cost" in host.finish().json["details"]
+        assert "noisy_gain" in host.finish().json["details"]
     later = Stage(stage.folder / "later")
     later.identities["cdn"] = Identity.load(stage.cert("cdn").parent)
     later.negotiate(cp={"trust": stage.cert("cdn")}, cdn={"protection": Protection(0.002, 1)})

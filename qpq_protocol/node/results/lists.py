@@ -13,10 +13,10 @@ from qpq_protocol.audit.result import save_effects
 from qpq_protocol.bargaining.caching.plan import CachePlan
 from qpq_protocol.bargaining.distributed import warm_start
 from qpq_protocol.bargaining.distributed.consensus import Consensus
-from qpq_protocol.bargaining.noise_cost import with_noise_cost
+from qpq_protocol.bargaining.noise_cost import with_noise_notes
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.effects import cdn_effects
+from qpq_protocol.market.effects import cdn_effects, doubts_with_shares
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.noise.protection import left_uncovered
@@ -62,7 +62,7 @@ def _provider_results(
     if outcome.agreed and not party.cluster and (consensus := _last_consensus(referee)):
         with new_file(folder / WARM_START, private=True) as stream:
             warm_start.save(stream, consensus, party.catalogue, (block.user_ids for block in party.blocks))
-    return save_policy(party, _served(referee, outcome), bargainer.workers, outcome, folder)
+    return save_policy(bargainer, _served(referee, outcome), outcome, folder)
 
 
 def _cdn_results(
@@ -71,7 +71,11 @@ def _cdn_results(
     referee, truth = bargainer.referee, bargainer.true_model
     assert truth.network
     forecast.save_demand(folder / DEMAND_CSV)
-    notes, details, network = party.doubts(referee.decoded.catalogue), {}, truth.network
+    notes, details, network = (
+        doubts_with_shares(party, referee.decoded.catalogue, referee.decoded.blocks),
+        {},
+        truth.network,
+    )
     if caches := truth.caches:
         agreed = bargainer.model.placement(referee.policy_round) if outcome.agreed else None
         contents = agreed or caches.current
@@ -88,5 +92,5 @@ def _with_noise(bargainer: ListsBargainer, outcome: Outcome) -> Outcome:
     referee, model = bargainer.referee, bargainer.model
     market, round_ = referee.decoded, referee.policy_round
     on_the_table = market.policy, market.discount, model.placement(round_) if round_ else None
-    outcome = with_noise_cost(outcome, bargainer.true_model, model, *on_the_table, _last_consensus(referee))
+    outcome = with_noise_notes(outcome, bargainer.true_model, model, *on_the_table)
     return replace(outcome, notes=(*outcome.notes, *left_uncovered(bargainer.mandate.party)))

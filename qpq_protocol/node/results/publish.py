@@ -50,7 +50,10 @@ def party_results(bargainer: AnyBargainer, public: Outcome, folder: Path) -> Out
         case _:
             assert_never(bargainer)
     _save_openings(bargainer, outcome, folder)
-    if outcome.noisy and not outcome.agreed and not bargainer.mandate.noisy_copy:
+    mandate = bargainer.mandate
+    read = mandate.party.reading.notes + (mandate.observed.reading.notes if mandate.observed else ())
+    outcome = replace(outcome, notes=(*bargainer.notes, *outcome.notes, *read))
+    if outcome.noisy and not outcome.agreed and not mandate.noisy_copy:
         return replace(outcome, notes=(*outcome.notes, _THEIR_NOISE))
     return outcome
 

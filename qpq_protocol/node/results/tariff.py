@@ -8,7 +8,6 @@ from qpq_protocol._util.text import counted
 from qpq_protocol.audit.result import save_effects, save_private
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.effects import Effects
-from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.tariff.totals import CdnWorth
 from qpq_protocol.node.results.policy import save_policy
 from qpq_protocol.outcome import Outcome
@@ -25,14 +24,12 @@ def save_totals(referee: TariffReferee, outcome: Outcome, folder: Path) -> None:
 
 
 def provider_results(bargainer: TariffProvider, outcome: Outcome, folder: Path) -> Outcome:
-    party = bargainer.mandate.party
-    assert isinstance(party, ContentProvider)
     save_totals(bargainer.referee, outcome, folder)
     salt = bargainer.policy_salt(of_baseline=not outcome.agreed)
     whose = {"negotiation_id": outcome.negotiation_id, "role": bargainer.role}
     save_private(folder / POLICY_OPENING, {**whose, "salt": salt.hex()})
     served = bargainer.answer.solution.policy if outcome.agreed else bargainer.baseline
-    outcome = save_policy(party, served, bargainer.workers, outcome, folder)
+    outcome = save_policy(bargainer, served, outcome, folder)
     if bargainer.too_few_users is None:
         return outcome
     note = (

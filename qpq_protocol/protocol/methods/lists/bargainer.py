@@ -9,6 +9,9 @@ from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Block
 from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.tariff.folding import fold
+from qpq_protocol.market.tariff.grouping import Grouping
+from qpq_protocol.market.tariff.posting import Tariff, divisions_of
 from qpq_protocol.protocol import opening
 from qpq_protocol.protocol.bargainer import Appraisal, Bargainer
 from qpq_protocol.protocol.catalogue import encode_catalogue
@@ -45,7 +48,17 @@ class ListsBargainer(Bargainer):
         at = market.policy, market.discount, self.model.placement(self.referee.policy_round)
         shown = self.model.gain(*at)
         gain = shown if truth is self.model else truth.gain(*at)
-        return Appraisal(gain, shown, self.model.baseline_utility, truth.problem.meets_floors(market.policy))
+        acceptable = truth.problem.meets_floors(market.policy) and self._believes_baseline()
+        return Appraisal(gain, shown, self.model.baseline_utility, acceptable)
+
+    def _believes_baseline(self) -> bool:
+        """Single titles are too sparse to compare, so the CDN sums the baseline as a tariff would."""
+        cdn, market, network = self.mandate.party, self.referee.decoded, self.true_model.network
+        if not (self.mandate.observed and isinstance(cdn, Cdn) and network):
+            return True
+        tariff = Tariff.of(Grouping.of(divisions_of(cdn, market.catalogue, network)), network)
+        totals = fold(market.blocks, market.baseline, tariff, market.catalogue.sizes, least=1).totals
+        return self._meters_allow(market.catalogue, tariff, totals)
 
     def _draft_market(self) -> Draft:
         provider, start = self.mandate.shown, self.mandate.start

@@ -217,7 +217,8 @@ class TariffCdn(TariffBargainer):
         assert deal and worth
         self._require_workable_minimum(worth.baseline_utility + worth.utility_doubt)
         shown = deal.totals.cdn_worth(deal.tariff.costs, deal.tariff.costs, price, self.referee.plan.discount)
-        return Appraisal(worth.gain - worth.gain_doubt, shown.gain, shown.baseline_utility, acceptable=True)
+        believed = self._meters_allow(deal.catalogue, deal.tariff, deal.totals)
+        return Appraisal(worth.gain - worth.gain_doubt, shown.gain, shown.baseline_utility, believed)
 
     def _draft_tariff(self) -> Draft:
         cdn, catalogue = self.mandate.shown, self.referee.catalogue
