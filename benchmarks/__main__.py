@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import paper, rounds, scale, serving
+from benchmarks import deals, paper, rounds, scale, serving
 from benchmarks.harness import Row
 
 
@@ -15,27 +15,29 @@ def _rounds(ratings: Path) -> Iterator[Row]:
         return f"median {statistics.median(counts):g}, worst {max(counts)}"
 
     for row in rounds.measure(ratings):
-        target, met = rounds.judge(row)
         baseline = f"{row.baseline_name}: {spread(row.baseline)}" if row.baseline else ""
-        yield Row(f"Rounds: {row.name} ({len(row.rounds)})", spread(row.rounds), target, met, baseline)
+        yield Row(f"Rounds: {row.name} ({len(row.rounds)})", spread(row.rounds), baseline)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("ratings", type=Path, help="ratings.csv of MovieLens ml-latest-small")
     parser.add_argument(
-        "--only", nargs="+", choices=["paper", "rounds", "scale", "cluster", "serving", "startup"]
+        "--only", nargs="+", choices=["paper", "rounds", "deals", "scale", "cluster", "serving", "startup"]
     )
     parser.add_argument(
         "--cvxpy-seconds", type=float, help="use this baseline, and save the minutes that it takes"
     )
+    parser.add_argument("--scratch", type=Path, help="keep the generated markets here, for the next run")
     args = parser.parse_args()
-    print("| Work | Measured | Target | Met | Baseline |\n|---|---|---|---|---|")
+    print("| Work | Measured | Baseline |\n|---|---|---|")
     with tempfile.TemporaryDirectory(prefix="qpq-benchmarks-") as folder:
-        scratch = Path(folder)
+        scratch = (args.scratch or Path(folder)).absolute()
+        scratch.mkdir(exist_ok=True)
         groups = {
             "paper": paper.measure(scratch, args.ratings, args.cvxpy_seconds),
             "rounds": _rounds(args.ratings),
+            "deals": deals.measure(scratch, args.ratings),
             "scale": scale.measure(scratch),
             "cluster": scale.measure_cluster(scratch),
             "serving": serving.measure(scratch),

@@ -13,9 +13,6 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
 
-TARGETS = {"floors_ratio": 5.0, "range_ratio": 5.0, "caching_seconds": 5.0}
-"""The most that each figure may be, at 100 users and 6,000 items."""
-
 
 def measure_features(provider: ContentProvider, cdn: Cdn) -> dict[str, float]:
     """The best of several runs of `solve` from tables in memory. Floors are 99% of each user's best relevance."""

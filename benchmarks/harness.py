@@ -1,19 +1,23 @@
 """Running whole commands, and the rows that the benchmarks report."""
 
+import base64
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qpq_protocol._util.text import counted
+from qpq_protocol.v1.messages_pb2 import Message
+from tests.compatibility.release import Release
 from tests.peers import Process, Stage, free_address
 
 # A child's `ru_maxrss` starts from its parent's, so the command reports its own high-water mark.
 _MEASURED = (
-    "import sys; from qpq_protocol.cli.main import main; status = main()\n"
-    "print(*(line for line in open('/proc/self/status') if 'VmHWM' in line), file=sys.stderr)\n"
+    "import sys, time; from qpq_protocol.cli.main import main; status = main()\n"
+    "print(*(line for line in open('/proc/self/status') if 'VmHWM' in line), time.process_time(), file=sys.stderr)\n"
     "sys.exit(status)"
 )
 
@@ -21,13 +25,14 @@ _MEASURED = (
 class Row(NamedTuple):
     work: str
     measured: str
-    target: str
-    met: bool | None
     baseline: str = ""
 
     def __str__(self) -> str:
-        verdict = {True: "yes", False: "**no**", None: ""}[self.met]
-        return f"| {self.work} | {self.measured} | {self.target} | {verdict} | {self.baseline} |"
+        return f"| {self.work} | {self.measured} | {self.baseline} |"
+
+
+TARIFF = {"cp": ("--method=tariff",), "cdn": ("--method=tariff", "--exact-costs")}
+"""Each side's own flags."""
 
 
 @dataclass(frozen=True)
@@ -39,35 +44,68 @@ class Pair:
     result: dict[str, Any]
     policy_digest: str
     provider_folder: Path
+    provider_seconds: float
+    own_seconds: float
+    """The CPU time of the provider's process, and of this one, which runs any Dask scheduler."""
+    bytes_sent: int
+    """Of the signed messages and their blocks, in both directions."""
 
     def __str__(self) -> str:
         memory = " and ".join(f"{peak:,.0f}" for peak in self.megabytes)
-        return f"{self.seconds:.3g} s, {memory} MB, {self.result['rounds']} rounds"
+        sent = f"{self.bytes_sent / 1e6:,.0f} MB" if self.bytes_sent > 1e7 else f"{self.bytes_sent:,} bytes"
+        return f"{self.seconds:.3g} s; {memory} MB; {counted(self.result['rounds'], 'round')}; {sent} sent"
 
 
 def new_stage(scratch: Path) -> Stage:
     return Stage(Path(tempfile.mkdtemp(dir=scratch)))
 
 
-def two_processes(scratch: Path, cp: Path, cdn: Path, *words: object, warm_start: Path | None = None) -> Pair:
-    """From starting both until both have ended. Both logs are then verified."""
+def two_processes(
+    scratch: Path,
+    cp: Path,
+    cdn: Path,
+    *words: object,
+    own: Mapping[str, Sequence[object]] | None = None,
+    release: Release | None = None,
+) -> Pair:
+    """From starting both until both have ended. Both logs are then verified. `own` has each side's own flags."""
     stage, address, began = new_stage(scratch), free_address(), time.perf_counter()
-    own = ("--warm-start", warm_start) if warm_start else ()
+    cpu_before = time.process_time()
+
+    def start(role: str, *flags: object) -> Process:
+        flags = (*stage.flags(role), *flags, *words, *(own or {}).get(role, ()))
+        return (
+            release.start(*flags, program=("-c", _MEASURED))
+            if release
+            else Process(*flags, program=("-c", _MEASURED))
+        )
+
     with (
-        Process(
-            *stage.flags("cdn"), "--data", cdn, "--listen", address, *words, program=("-c", _MEASURED)
-        ) as host,
-        Process(
-            *stage.flags("cp"), "--data", cp, "--connect", address, *words, *own, program=("-c", _MEASURED)
-        ) as caller,
+        start("cdn", "--data", cdn, "--listen", address) as host,
+        start("cp", "--data", cp, "--connect", address) as caller,
     ):
         both = caller.finish(3600), host.finish()
-    seconds = time.perf_counter() - began
+    seconds, own_seconds = time.perf_counter() - began, time.process_time() - cpu_before
     if any(process.status for process in both):
         raise RuntimeError(caller.stderr + host.stderr)
-    peaks = [int(process.stderr.split()[-2]) * 1024 / 1e6 for process in both]
+    cpu = float(caller.stderr.split()[-1]), own_seconds
+    peaks = [int(process.stderr.split()[-3]) * 1024 / 1e6 for process in both]
     (digest,) = {stage.verify(role).policy_digest for role in ("cp", "cdn")}
-    return Pair(seconds, (peaks[0], peaks[1]), caller.json, digest, stage.out("cp"))
+    return Pair(seconds, (peaks[0], peaks[1]), caller.json, digest, stage.out("cp"), *cpu, _bytes_sent(stage))
+
+
+def _bytes_sent(stage: Stage) -> int:
+    total = 0
+    for envelope in (record["envelope"] for record in stage.log("cp") if record["kind"] == "message"):
+        payload, *rest = map(
+            base64.b64decode, (envelope["payload"], envelope["signature"], *envelope["certificates"])
+        )
+        total += (
+            len(payload)
+            + sum(map(len, rest))
+            + sum(block.size for block in Message.FromString(payload).blocks)
+        )
+    return total
 
 
 def median_seconds(call: Callable[[], object], runs: int) -> float:
@@ -81,9 +119,9 @@ def median_seconds(call: Callable[[], object], runs: int) -> float:
     return statistics.median(times)
 
 
-def serve_config(stage: Stage, data: Path, partners: dict[str, Path]) -> Path:
+def serve_config(stage: Stage, data: Path, partners: dict[str, Path], *settings: str) -> Path:
     lines = ['listen = "127.0.0.1:0"', 'role = "cdn"', f'data = "{data}"', 'identity = "certs/cdn"']
-    lines += ['out = "served"', "price = 0.11", "discount = 0.3"]
+    lines += ['out = "served"', "price = 0.11", "discount = 0.3", *settings]
     lines += [f'[partners.{name}]\ntrust = "{certificate}"' for name, certificate in partners.items()]
     (stage.folder / "serve.toml").write_text("\n".join(lines))
     return stage.folder / "serve.toml"

@@ -7,10 +7,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
-from benchmarks.features import TARGETS, measure_features
-from benchmarks.harness import Row, median_seconds, new_stage, serve_config, two_processes
+from benchmarks.features import measure_features
+from benchmarks.harness import TARIFF, Row, median_seconds, new_stage, serve_config, two_processes
 from qpq_protocol import Cdn, ContentProvider, Outcome, solve
 from qpq_protocol.audit.log import check_log
 from qpq_protocol.compute.workers import Threads
@@ -28,28 +29,22 @@ _ROUND_TRIP = 0.1
 
 def measure(scratch: Path, ratings: Path, cvxpy_seconds: float | None = None) -> Iterator[Row]:
     folder = scratch / "paper"
-    movielens(ratings).save(folder)
+    if not folder.exists():
+        movielens(ratings).save(folder)
     provider, cdn = ContentProvider.load(folder / "cp"), Cdn.load(folder / "cdn")
     exact = solve(provider, cdn, TERMS).money
     slow, tried = (cvxpy_seconds, "as given") if cvxpy_seconds else _cvxpy(folder, exact.cp * exact.cdn)
 
     seconds = median_seconds(lambda: solve(provider, cdn, TERMS), 50)
     measured = f"{1000 * seconds:.1f} ms: {slow / seconds:,.0f} times faster"
-    yield Row(
-        "CCR in memory", measured, "3,000 times", slow / seconds >= 3000, f"CVXPY, {slow:.1f} s ({tried})"
-    )
+    yield Row("CCR in memory", measured, f"CVXPY: {slow:.1f} s ({tried})")
     yield from _running_peers(scratch, folder, provider, slow)
 
-    two_processes(scratch, folder / "cp", folder / "cdn")
-    for mediator in ("cp", "cdn"):
-        runs = [
-            two_processes(scratch, folder / "cp", folder / "cdn", "--mediator", mediator) for _ in range(3)
-        ]
+    for method, own in (("Tariff", TARIFF), ("DCR", None)):
+        runs = [two_processes(scratch, folder / "cp", folder / "cdn", own=own) for _ in range(4)][1:]
         pair = sorted(runs, key=lambda run: run.seconds)[1]
-        met = slow / pair.seconds >= 10 and max(pair.megabytes) < 400
-        measured = f"{pair}: {slow / pair.seconds:.0f} times faster"
         yield Row(
-            f"Two whole processes from CSV, mediator `{mediator}`", measured, "10 times, 400 MB each", met
+            f"{method} as two whole processes, from CSV", f"{pair}: {slow / pair.seconds:.0f} times faster"
         )
 
     figures = measure_features(provider, cdn)
@@ -58,7 +53,7 @@ def measure(scratch: Path, ratings: Path, cvxpy_seconds: float | None = None) ->
         ("range_ratio", "CCR with a discount range", "times the plain solve"),
         ("caching_seconds", "CCR with caching", "s"),
     ):
-        yield Row(work, f"{figures[name]:.2g} {unit}", f"{TARGETS[name]:g}", figures[name] <= TARGETS[name])
+        yield Row(work, f"{figures[name]:.2g} {unit}")
 
 
 def _cvxpy(folder: Path, best_product: float) -> tuple[float, str]:
@@ -86,19 +81,26 @@ def _running_peers(scratch: Path, folder: Path, provider: ContentProvider, slow:
     stage = new_stage(scratch)
     outs: list[Path] = []
 
-    def negotiate(address: str, **options: object) -> Outcome:
+    def negotiate(address: str, method: str = "dcr", **options: object) -> Outcome:
         outs.append(Path(tempfile.mkdtemp(dir=scratch)))
-        keep = bool(options)
-        return stage.peer("cp", provider, out=outs[-1], keep_transcript=keep).negotiate(address, **options)
+        peer = stage.peer("cp", provider, out=outs[-1], method=method, keep_transcript=bool(options))
+        return peer.negotiate(address, **options)
 
-    with Process("serve", serve_config(stage, folder / "cdn", {"cp": stage.cert("cp")})) as server:
-        address = server.address()
-        seconds = median_seconds(lambda: negotiate(address), 41)
-        measured = f"{seconds:.3f} s: {slow / seconds:.0f} times faster"
-        yield Row(
-            "DCR between two running peers, TLS and logs on", measured, "100 times", slow / seconds >= 100
+    def timed(name: str, call: Callable[[], object]) -> Row:
+        seconds = median_seconds(call, 41)
+        return Row(
+            f"{name} between two running peers, with TLS and logs",
+            f"{1000 * seconds:.0f} ms: {slow / seconds:.0f} times faster",
         )
 
+    partners = {"cp": stage.cert("cp")}
+    with Process(
+        "serve", serve_config(stage, folder / "cdn", partners, 'method = "tariff"', "exact_costs = true")
+    ) as server:
+        yield timed("Tariff", partial(negotiate, server.address(), "tariff"))
+    with Process("serve", serve_config(stage, folder / "cdn", partners)) as server:
+        address = server.address()
+        yield timed("DCR", partial(negotiate, address))
         runs = sorted(_over_a_link(negotiate, address, _ROUND_TRIP) for _ in range(5))
         near = statistics.median(_over_a_link(negotiate, address, 0.0)[0] for _ in range(5))
     each, whole, rounds, on_the_wire = runs[2]
@@ -106,7 +108,7 @@ def _running_peers(scratch: Path, folder: Path, provider: ContentProvider, slow:
         f"{each:.2f} round trips a round with computing, of which the delay adds {each - near:.2f}; "
         f"{whole:.1f} for all {rounds} rounds with set-up"
     )
-    yield Row("A link with a 100 ms round trip", measured, "1.3 a round", each <= 1.3)
+    yield Row("DCR over a link with a 100 ms round trip", measured)
     yield _bytes(outs[-1], on_the_wire)
 
 
@@ -136,6 +138,4 @@ def _bytes(out: Path, on_the_wire: int) -> Row:
     with Threads() as workers:
         check_log(out / "audit.jsonl", None, transcript=(out / "blocks.bin", workers), observer=count)
     measured = f"{sent / entries:.1f} a non-zero probability; the whole stream is {on_the_wire / 1e6:.2f} MB"
-    return Row(
-        "Bytes of signed proposals", measured, "6", sent / entries <= 6, f"dense: {dense / 1e6:.0f} MB"
-    )
+    return Row("Bytes of DCR's signed proposals", measured, f"dense: {dense / 1e6:.0f} MB")

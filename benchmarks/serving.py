@@ -38,27 +38,22 @@ def measure(scratch: Path) -> Iterator[Row]:
             negotiate(identities[count % _PARTNERS])
             memory.append(resident_megabytes(server.popen.pid))
         marks = ", ".join(f"{memory[count - 1]:.0f} MB after {count}" for count in (50, 100, 250, 500))
-        yield Row(
-            f"A server's memory, {_USERS:,} users a negotiation",
-            marks,
-            "flat (5%)",
-            memory[-1] < 1.05 * memory[49],
-        )
+        yield Row(f"A server's memory, {_USERS:,} users a negotiation", marks)
 
         began = time.perf_counter()
         results = together(*(partial(negotiate, identity) for identity in identities))
         agreed = sum(isinstance(result, Outcome) and result.agreed for result in results)
         measured = f"{agreed} agreed in {time.perf_counter() - began:.1f} s"
-        yield Row(f"{_PARTNERS} partners at once", measured, "all finish", agreed == _PARTNERS)
+        yield Row(f"{_PARTNERS} partners at once", measured)
 
 
 def measure_startup() -> Iterator[Row]:
-    for work, words, target in (
-        ("`qpq --help`", ["-m", "qpq_protocol", "--help"], 0.3),
-        ("`import qpq_protocol`", ["-c", "import qpq_protocol"], 0.5),
-        ("`from qpq_protocol import Peer`", ["-c", "from qpq_protocol import Peer"], None),
+    for work, words in (
+        ("`qpq --help`", ["-m", "qpq_protocol", "--help"]),
+        ("`import qpq_protocol`", ["-c", "import qpq_protocol"]),
+        ("`from qpq_protocol import Peer`", ["-c", "from qpq_protocol import Peer"]),
     ):
         seconds = median_seconds(
             partial(subprocess.run, [sys.executable, *words], capture_output=True, check=True), 7
         )
-        yield Row(work, f"{seconds:.2f} s", f"{target} s" if target else "", target and seconds <= target)
+        yield Row(work, f"{seconds:.2f} s")

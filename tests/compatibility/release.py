@@ -47,9 +47,9 @@ class Release:
         (packages / "borrowed.pth").write_text("\n".join(borrowed))
         (self.folder / "installed").touch()
 
-    def start(self, *words, **options):
+    def start(self, *words, program=("-m", "qpq_protocol"), **options):
         """Start a `qpq` command of the release, as `Process` starts one of today's."""
-        return _ReleasedProcess([*self.command, *map(str, words)], **options)
+        return _ReleasedProcess([*self.python, *program, *map(str, words)], **options)
 
     def negotiate(self, stage, role, *, listener="cdn", case="ties", cp=(), cdn=()):
         """Run the release as `role` against today's code, and return each side's finished process by role.
