@@ -104,7 +104,7 @@ class Recommender:
         """A restart does not end an agreement. Only the last two can still hold: this window's and the next."""
         for path in sorted(RUNS.glob("*/agreement.json"))[-2:]:
             try:
-                outcome = verify(path, [self.identity.certificate, CDN_CERTIFICATE]).outcome
+                outcome = verify(path, {"cp": self.identity.certificate, "cdn": CDN_CERTIFICATE}).outcome
                 if outcome.agreed:
                     self.adopt(outcome, Policy.load(path.parent))
             except QpqError as error:

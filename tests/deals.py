@@ -8,6 +8,7 @@ from tests.peers import Stage
 
 HOSTILE = ("<script>alert(1)</script>", "=cmd()", "../up", "\x1b[2Jwipe", '"><img src=x>\u202e')
 TERMS = Terms(0.5, 0.3)
+METHODS = ("dcr", "ccr", "tariff")
 
 
 def small_market(a="a", c="c", *, zone="north", users=("ann", "bob", "cat")):
@@ -36,8 +37,15 @@ def small_market(a="a", c="c", *, zone="north", users=("ann", "bob", "cat")):
 
 
 def negotiated(folder, market=None, terms=TERMS, **options):
-    stage = Stage(folder)
-    stage.outcomes = stage.negotiate(market or small_market(), terms, **options)
+    return signed(Stage(folder), options.pop("method", "dcr"), market, terms, **options)
+
+
+def signed(stage, method, market=None, terms=TERMS, *, cp=None, cdn=None, **options):
+    """The stage after a negotiation by any method. CCR brings its third party."""
+    if method == "tariff":
+        cp, cdn = {"min_users": 1} | (cp or {}), {"exact_costs": True} | (cdn or {})
+    run = stage.mediate if method == "ccr" else stage.negotiate
+    stage.outcomes = run(market or small_market(), terms, method=method, cp=cp, cdn=cdn, **options)
     for outcome in stage.outcomes:
         if isinstance(outcome, Exception):
             raise outcome
@@ -48,8 +56,12 @@ def both(stage):
     return [stage.cert("cp"), stage.cert("cdn")]
 
 
+def by_role(stage):
+    return {"cp": stage.cert("cp"), "cdn": stage.cert("cdn")}
+
+
 def trusting(stage):
-    return [word for certificate in both(stage) for word in ("--trust", certificate)]
+    return ["--trust-cp", stage.cert("cp"), "--trust-cdn", stage.cert("cdn")]
 
 
 def command(capsys, *words):

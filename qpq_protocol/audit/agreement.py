@@ -5,34 +5,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 from qpq_protocol._util.files import read_small
 from qpq_protocol.audit import records
+from qpq_protocol.audit.signers import PARTIES, PartyTrust, Signers
 from qpq_protocol.audit.views import LATEST_VERSION, view
 from qpq_protocol.errors import VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import REASONS, Gains, Outcome
 from qpq_protocol.pki.chain import CertificateError, Chain
-from qpq_protocol.pki.trust import Trust
-from qpq_protocol.protocol.envelope import STATEMENT_TYPE, check_signature, parse
+from qpq_protocol.protocol.envelope import STATEMENT_TYPE, check_signature, known_fields, parse
 from qpq_protocol.protocol.method import Method
 from qpq_protocol.protocol.negotiation import Negotiation
+from qpq_protocol.protocol.opening import ROLES, VERSIONS
 from qpq_protocol.protocol.rules import NAMES, Rule, Violation
 from qpq_protocol.protocol.stance import Stance
 from qpq_protocol.v1 import messages_pb2 as pb
 
 FORMAT = "qpq-agreement"
-PARTIES = (Role.CP, Role.CDN)
-
-
-def check_signer(trust: Trust, chain: Chain, moment: datetime) -> None:
-    try:
-        trust.check(chain, moment)
-    except CertificateError as error:
-        if trust.expects(chain):
-            raise
-        raise CertificateError(f"{error}. Verifying needs both parties' certificates, your own too") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,20 +100,21 @@ class Agreement:
         return json.dumps(document, indent=2).encode() + b"\n"
 
     @classmethod
-    def load(cls, path: Path, trust: Trust | None) -> "Agreement":
-        """Read and verify. Without `trust`, the signatures are checked but not who made them."""
+    def load(cls, path: Path) -> "Agreement":
+        """Read it, and check the signatures. `signers` checks who made them."""
         try:
             document = records.parse_object(read_small(path, "the agreement"))
             records.check_format(document, FORMAT, LATEST_VERSION)
             agreement = cls._from_json(document)
-            agreement.check(trust)
-            if document != json.loads(agreement.encode()):
+            agreement.check()
+            if _as_written(document, agreement) != json.loads(agreement.encode()):
                 raise records.Malformed("its readable fields differ from the signed bytes")
         except (records.Malformed, CertificateError, Violation) as error:
             raise VerificationError(f"{path}: {error}") from None
         return agreement
 
-    def check(self, trust: Trust | None) -> None:
+    def check(self) -> None:
+        """Raise `Violation` unless two keys signed a statement of which this release understands every part."""
         for role in PARTIES:
             check_signature(
                 Rule.STATEMENT_SIGNATURE,
@@ -131,17 +124,38 @@ class Agreement:
                 self.payload,
             )
         Rule.DISTINCT.require(self.chains[Role.CP].key != self.chains[Role.CDN].key, "one key signed twice")
-        statement = self.statement
-        Rule.STATEMENT.require(
-            self.terms.valid_from and self.outcome.reason in REASONS, "the statement is incomplete"
+        statement, require = self.statement, Rule.STATEMENT.require
+        require(
+            statement.version in VERSIONS,
+            f"the statement is in version {statement.version} of the protocol, which this release does not know",
+        )
+        require(
+            known_fields(statement).ByteSize() == statement.ByteSize(),
+            "the statement has a signed field that this release does not know, and so cannot show",
+        )
+        require(
+            self.terms.valid_from and self.outcome.reason in REASONS and statement.mediator in ROLES,
+            "the statement is incomplete",
+        )
+        low, high = self.terms.discount_range
+        require(
+            not statement.agreed or low <= statement.discount <= high,
+            "the statement's discount is outside its own terms",
         )
         for role in PARTIES:
-            Rule.STATEMENT.require(
+            require(
                 getattr(statement, role).certificate_sha256 == self.chains[role].sha256,
                 f"the statement names another certificate for {NAMES[role]}",
             )
-            if trust:  # A certificate that has since expired was still good when it signed.
-                check_signer(trust, self.chains[role], datetime.fromtimestamp(statement.terms.issued_at, UTC))
+
+    @property
+    def issued_at(self) -> datetime:
+        """When the terms met, by the later of the two parties' clocks."""
+        return datetime.fromtimestamp(self.statement.terms.issued_at, UTC)
+
+    def signers(self, trust: PartyTrust) -> Signers:
+        """Raises `CertificateError`. A certificate that has since expired was still good when it signed."""
+        return trust.signers(self.chains, self.issued_at)
 
     def _view(self) -> dict[str, object]:
         names = {role: self.chains[role].name for role in PARTIES}
@@ -149,11 +163,29 @@ class Agreement:
 
     @classmethod
     def _from_json(cls, document: dict[str, object]) -> "Agreement":
-        signatures, chains = {}, {}
-        for entry in records.take(document, "signatures", list):
+        signatures, chains, entries = {}, {}, records.take(document, "signatures", list)
+        for entry in entries:
             role = records.take_role(entry, "role")
             signatures[role] = records.from_base64(entry.get("sig"))
             chains[role] = Chain.from_der(map(records.from_base64, records.take(entry, "certificates", list)))
-        if set(signatures) != set(PARTIES):
+        if set(signatures) != set(PARTIES) or len(entries) != len(PARTIES):
             raise records.Malformed("it does not hold one signature by each party")
         return cls(records.from_base64(document.get("payload")), signatures, chains)
+
+
+def _as_written(document: dict[str, Any], agreement: Agreement) -> dict[str, Any]:
+    """Undo what DSSE leaves to the writer: the kind of base64, the signatures' order, and an unset `keyid`."""
+
+    def standard(text: str) -> str:
+        return records.to_base64(records.from_base64(text))
+
+    signatures = [
+        {
+            **entry,
+            "keyid": entry.get("keyid") or agreement.chains[entry["role"]].sha256.hex(),
+            "sig": standard(entry["sig"]),
+            "certificates": list(map(standard, entry["certificates"])),
+        }
+        for entry in sorted(document["signatures"], key=lambda entry: PARTIES.index(entry["role"]))
+    ]
+    return {**document, "payload": standard(document["payload"]), "signatures": signatures}

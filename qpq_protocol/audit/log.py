@@ -8,16 +8,15 @@ from pathlib import Path
 
 from qpq_protocol._util.text import quoted
 from qpq_protocol.audit import records
-from qpq_protocol.audit.agreement import check_signer
 from qpq_protocol.audit.block_store import BlockStore
 from qpq_protocol.audit.journal import SIGNED
 from qpq_protocol.audit.records import Malformed, Record
+from qpq_protocol.audit.signers import PartyTrust
 from qpq_protocol.audit.views import LATEST_VERSION, view
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.chain import CertificateError, Chain
-from qpq_protocol.pki.trust import Trust
 from qpq_protocol.protocol.manifest import check_block
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import Violation
@@ -41,7 +40,7 @@ class CheckedLog:
 
 def check_log(
     path: Path,
-    trust: Trust | None,
+    trust: PartyTrust | None,
     *,
     transcript: tuple[Path, Workers] | None = None,
     observer: Observer | None = None,
@@ -62,6 +61,9 @@ def check_log(
                 reader.read(record)
             except (Malformed, CertificateError, Violation, VerificationError) as error:
                 raise VerificationError(f"{path}, record {number}: {error}") from None
+        # A failed negotiation may have stored the blocks of the message that ended it.
+        if transcript and block_store and reader.ending == SIGNED and block_store.claim([1])[0]:
+            raise VerificationError(f"{transcript[0]} has bytes after the last block that {path.name} lists")
     if reader.ending is None:
         raise VerificationError(
             f"{path}: the log was cut short after record {number}, or its negotiation is unfinished: it has no seal"
@@ -78,7 +80,7 @@ class _Reader:
 
     def __init__(
         self,
-        trust: Trust | None,
+        trust: PartyTrust | None,
         block_store: BlockStore | None,
         workers: Workers | None,
         observer: Observer | None,
@@ -107,7 +109,7 @@ class _Reader:
             raise CertificateError("the log's owner speaks with another certificate")
         # A third party needs no trust of its own: both parties name its certificate in the statement.
         if self._trust and role is not Role.MEDIATOR:
-            check_signer(self._trust, chain, self._time)
+            self._trust.check(role, chain, self._time)
 
     def _open(self, record: Record) -> None:
         fields = record.fields

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO, TypeVar
 
@@ -150,13 +151,14 @@ def to_base64(data: bytes) -> str:
 
 
 def from_base64(text: object) -> bytes:
-    try:
-        data = base64.b64decode(text, validate=True)  # type: ignore[arg-type]
-    except (ValueError, TypeError):
-        data = None
-    if data is None or to_base64(data) != text:
-        raise Malformed("a field that should be base64 is not")
-    return data
+    """Either alphabet, as DSSE requires. Padding is optional, since URL-safe encoders often leave it out."""
+    if isinstance(text, str):
+        with suppress(ValueError):
+            data = base64.urlsafe_b64decode(text + "==")  # It reads both, and skips stray characters.
+            for padded in (to_base64(data), base64.urlsafe_b64encode(data).decode()):
+                if text in (padded, padded.rstrip("=")):
+                    return data
+    raise Malformed("a field that should be base64 is not")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, assert_never
+from typing import TYPE_CHECKING, assert_never
 
 from qpq_protocol._util.files import StrPath, file_digest
 from qpq_protocol._util.folder import (
@@ -18,13 +18,13 @@ from qpq_protocol._util.folder import (
 from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.log import check_log
 from qpq_protocol.audit.openings import OpenedGain, Opening, open_gain
+from qpq_protocol.audit.signers import PartyTrust, PartyTrustLike, Signers
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError
-from qpq_protocol.pki.trust import Trust, TrustLike, as_trust
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 from qpq_protocol.protocol.rules import Violation
 
@@ -36,6 +36,11 @@ if TYPE_CHECKING:
     from qpq_protocol.market.provider import ContentProvider
     from qpq_protocol.market.tariff.totals import TariffDeal
 
+_IDS_UNSEALED = (
+    f"In {POLICY_CSV}, the items and probabilities are the signed ones, but the user ids were not checked. "
+    f"Only the seal of the provider's {LOG} covers them: verify its whole folder."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Verified:
@@ -44,11 +49,16 @@ class Verified:
     Attributes:
         outcome: With each gain only in the form that its party disclosed.
         terms: The overlap of the two sides' terms.
-        cp: The name in the provider's certificate.
-        cdn: The name in the CDN's.
+        cp: The name that the provider's certificate gives itself. It proves nothing.
+        cdn: The same for the CDN.
+        cp_signer: The trusted pin or names that the provider's signature matched, in words.
+        cdn_signer: The same for the CDN.
+        roles_checked: Whether each signer was trusted for its own role, and not by one list for both.
         method: "dcr", "ccr" or "tariff".
         policy_digest: In hex, as the statement has it. Under a tariff it is salted.
-        checked: The names of the files that were found and verified.
+        checked: The names of the files that were found and checked.
+        partly_checked: Those of them that hold something which no signature covers.
+        notes: What was not checked, for the reader.
         opened_gain: What a gain opening showed, if one was given.
         replayed: What a replay showed, if inputs were given.
     """
@@ -57,25 +67,36 @@ class Verified:
     terms: Terms
     cp: str
     cdn: str
+    cp_signer: str
+    cdn_signer: str
+    roles_checked: bool
     method: str
     policy_digest: str
     checked: tuple[str, ...]
+    partly_checked: tuple[str, ...]
+    notes: tuple[str, ...]
     opened_gain: OpenedGain | None = None
     replayed: "Replayed | None" = None
 
 
-class VerifiedFiles(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class VerifiedFiles:
     """What `verify_files` found."""
 
     agreement: Agreement
+    signers: Signers | None
+    """None if no trust was given."""
     checked: tuple[str, ...]
+    partly_checked: tuple[str, ...]
+    notes: tuple[str, ...]
+    """What no signature covers in the files that are there."""
     tariff_deal: "TariffDeal | None"
     """For a deal under a tariff, if the log and its blocks are there."""
 
 
 def verify(
     path: StrPath,
-    trust: TrustLike,
+    trust: PartyTrustLike,
     *,
     gain_opening: StrPath | None = None,
     inputs: "ContentProvider | Cdn | None" = None,
@@ -87,7 +108,8 @@ def verify(
 
     Args:
         path: An output folder, or one of those two files.
-        trust: Must cover both parties.
+        trust: `{"cp": ..., "cdn": ...}`, each a certificate, several of them, or a `Trust`. One list that
+            covers both parties also works, but leaves their roles unchecked.
         gain_opening: A party's `gain-opening.json`, to open its commitment to a gain.
         inputs: A party's tables, to replay its part of the kept transcript. That shows that its proposals and
             its reported gain came from the inputs that it committed to, but not that those were true.
@@ -96,12 +118,15 @@ def verify(
         solver: That party's own solver.
 
     Raises:
-        VerificationError: A file is not what was signed. The message names the first bad record.
+        VerificationError: A file is not what was signed, or a signer is not trusted for its role. The
+            message names the first bad record.
         InputError: A file is missing or cannot be read.
     """
     if inputs is None and (inputs_opening or protection or solver):
         raise InputError("an inputs opening, a protection or a solver is of use only with inputs to replay")
-    agreement, checked, _ = verify_files(Path(path), as_trust(trust))
+    files = verify_files(Path(path), PartyTrust.of(trust))
+    agreement, signers = files.agreement, files.signers
+    assert signers
     gain = None if gain_opening is None else Opening.of_gain(Path(gain_opening))
     opened, replayed = open_gain(gain, agreement.statement) if gain else None, None
     if inputs is not None:
@@ -119,9 +144,14 @@ def verify(
         terms=agreement.terms,
         cp=agreement.chains[Role.CP].name,
         cdn=agreement.chains[Role.CDN].name,
+        cp_signer=str(signers.cp),
+        cdn_signer=str(signers.cdn),
+        roles_checked=signers.roles_checked,
         method=agreement.method.name,
         policy_digest=agreement.statement.policy_digest.hex(),
-        checked=checked,
+        checked=files.checked,
+        partly_checked=files.partly_checked,
+        notes=(*signers.notes, *files.notes),
         opened_gain=opened,
         replayed=replayed,
     )
@@ -150,41 +180,55 @@ def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replay
     return replay.result
 
 
-def verify_files(path: Path, trust: Trust | None) -> VerifiedFiles:
+def verify_files(path: Path, trust: PartyTrust | None) -> VerifiedFiles:
     """Without `trust`, the signatures are checked but not who made them."""
     folder, log, document = _locate(path)
     checked: list[str] = []
-    agreement, sealed, deal = None, {}, None
+    agreement, sealed, sealer, deal = None, {}, None, None
     if log:
         blocks = folder / BLOCKS
         with Threads() as workers:
             result = check_log(log, trust, transcript=(blocks, workers) if blocks.exists() else None)
         checked += [log.name, BLOCKS] if blocks.exists() else [log.name]
-        agreement, sealed = Agreement.of(result.negotiation), result.files
+        agreement, sealed, sealer = Agreement.of(result.negotiation), result.files, result.owner
         if isinstance(referee := result.negotiation.referee, TariffReferee) and agreement.statement.agreed:
             deal = referee.deal
-        try:
-            agreement.check(trust)
-        except (CertificateError, Violation) as error:
-            raise VerificationError(f"{log}: {error}") from None
     if document:
-        stated = Agreement.load(document, trust)
+        stated = Agreement.load(document)
         if agreement and stated.payload != agreement.payload:
             raise VerificationError(f"{document} is not the agreement that {log} records")
         agreement = stated
         checked.append(document.name)
     assert agreement
+    try:
+        agreement.check()
+        signers = agreement.signers(trust) if trust else None
+    except (CertificateError, Violation) as error:
+        raise VerificationError(f"{document or log}: {error}") from None
     if (policy := folder / POLICY_CSV).exists():
         from qpq_protocol.audit.policy_file import check_policy_file  # The table reader is slow to import.
 
         check_policy_file(policy, agreement.statement.policy_digest, _policy_salt(folder, agreement))
-        checked.append(policy.name)
-    for name in SEALED:
-        if name in sealed and (folder / name).exists():
+        checked.append(POLICY_CSV)
+    present = [name for name in SEALED if (folder / name).exists()]
+    for name in present:
+        if name in sealed:
             if file_digest(folder / name) != sealed[name]:
                 raise VerificationError(f"{folder / name} has changed since the log's owner sealed it")
             checked.append(name)
-    return VerifiedFiles(agreement, tuple(dict.fromkeys(checked)), deal)
+    # The signed digest numbers the users. Only the provider knows their ids, and only its seal covers them.
+    ids_unsealed = POLICY_CSV in present and not (POLICY_CSV in sealed and sealer is Role.CP)
+    notes = [_IDS_UNSEALED] if ids_unsealed else []
+    if unsealed := [name for name in present if name not in checked]:
+        notes.append(f"Not checked, for want of a log that seals them: {', '.join(unsealed)}.")
+    return VerifiedFiles(
+        agreement=agreement,
+        signers=signers,
+        checked=tuple(dict.fromkeys(checked)),
+        partly_checked=(POLICY_CSV,) if ids_unsealed else (),
+        notes=tuple(notes),
+        tariff_deal=deal,
+    )
 
 
 def _policy_salt(folder: Path, agreement: Agreement) -> bytes | None:

@@ -3,9 +3,13 @@
 import argparse
 import os
 from pathlib import Path
+from typing import Any
 
+from qpq_protocol.audit.signers import BY_ROLE, PARTIES
+from qpq_protocol.errors import InputError
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
+from qpq_protocol.protocol.rules import NAMES
 
 
 def add_identity(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
@@ -29,6 +33,58 @@ def add_trust(parser: argparse.ArgumentParser, whose: str, *, required: bool = T
         help=f"{whose}; repeatable",
     )
     add("--trust-name", action="append", metavar="NAME", help="the name to expect, if --trust gives a CA")
+
+
+class _AppendByFlag(argparse.Action):
+    """Keeps a list for each of an argument's flags, so that any one of them meets `required`."""
+
+    def __call__(self, _: object, args: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        lists = getattr(args, self.dest) or {}
+        setattr(args, self.dest, {**lists, flag: [*lists.get(flag, ()), value]})
+
+
+def add_party_trust(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    """For a command that judges both parties."""
+    add = parser.add_argument_group("who may sign").add_argument
+    add(
+        "--trust",
+        *(f"--trust-{role}" for role in PARTIES),
+        type=Path,
+        action=_AppendByFlag,
+        required=required,
+        metavar="CERT.pem",
+        help="the provider's certificate with --trust-cp and the CDN's with --trust-cdn, your own too; "
+        "repeatable. A plain --trust covers both, and leaves the roles unchecked",
+    )
+    for flag in (*(f"--trust-{role}" for role in PARTIES), "--trust"):
+        add(f"{flag}-name", action="append", metavar="NAME", help=f"the name to expect, if {flag} gives a CA")
+
+
+def party_trust(args: argparse.Namespace) -> dict[str, Trust] | Trust:
+    """What the flags of `add_party_trust` say, as the library takes it."""
+    files = args.trust or {}
+    names = {
+        "--trust": args.trust_name,
+        "--trust-cp": args.trust_cp_name,
+        "--trust-cdn": args.trust_cdn_name,
+    }
+    for flag, given in names.items():
+        if given and flag not in files:
+            raise InputError(f"{flag}-name needs {flag}")
+    trusts = {flag: Trust(*paths, names=names[flag] or ()) for flag, paths in files.items()}
+    if "--trust" in trusts:
+        if len(trusts) > 1:
+            raise InputError(f"give either {BY_ROLE}, or --trust alone")
+        return trusts["--trust"]
+    for role in PARTIES:
+        if f"--trust-{role}" not in trusts:
+            raise InputError(f"--trust-{role} is missing: {NAMES[role]}'s certificate is needed too")
+    return {role: trusts[f"--trust-{role}"] for role in PARTIES}
+
+
+def optional_party_trust(args: argparse.Namespace) -> dict[str, Trust] | Trust | None:
+    given = args.trust or args.trust_name or args.trust_cp_name or args.trust_cdn_name
+    return party_trust(args) if given else None
 
 
 def key_password() -> str | None:

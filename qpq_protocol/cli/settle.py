@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="requests that followed a recommendation: item, requests, [zone], [discounted], [gigabytes], [time]",
     )
-    credentials.add_trust(parser, "each party's certificate, your own too")
+    credentials.add_party_trust(parser)
     add("--invoice", type=money, metavar="AMOUNT", help="the rebate claimed; exit with 1 if it is wrong")
     add(
         "--within",
@@ -44,7 +44,7 @@ def money(text: str) -> float:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    settlement = settle(args.folder, args.traffic, trust=credentials.trust(args), out=args.out)
+    settlement = settle(args.folder, args.traffic, trust=credentials.party_trust(args), out=args.out)
     fields, lines, right = settlement.as_json(), list(_describe(settlement)), True
     if args.invoice is not None:
         excess = args.invoice - settlement.rebate

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qpq_protocol._util.folder import INPUTS_OPENING
-from qpq_protocol._util.text import quoted
 from qpq_protocol.audit.openings import Opening
 from qpq_protocol.audit.verify import Verified, kept_transcript, verify
 from qpq_protocol.cli import credentials, flags, protection_flags
@@ -18,12 +17,25 @@ if TYPE_CHECKING:
     from qpq_protocol.market.cdn import Cdn
     from qpq_protocol.market.provider import ContentProvider
 
+_JSON_FIELDS = (
+    "checked",
+    "partly_checked",
+    "cp",
+    "cdn",
+    "cp_signer",
+    "cdn_signer",
+    "roles_checked",
+    "method",
+    "policy_digest",
+    "notes",
+)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "path", type=Path, metavar="DIR", help="an output folder, audit.jsonl or agreement.json"
     )
-    credentials.add_trust(parser, "each party's certificate, your own too")
+    credentials.add_party_trust(parser)
     add = parser.add_argument_group("disputes").add_argument
     add("--open-gain", type=Path, metavar="FILE", help="a party's gain-opening.json, to open its commitment")
     add("--replay", type=Path, metavar="DATA", help="a party's tables, to replay its part of the transcript")
@@ -35,23 +47,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     verified = verify(
         args.path,
-        credentials.trust(args),
+        credentials.party_trust(args),
         protection=protection_flags.protection(args),
         gain_opening=args.open_gain,
         inputs_opening=args.open_inputs,
         inputs=args.replay and _inputs(args),
     )
     if args.json:
-        signed = {name: getattr(verified, name) for name in ("cp", "cdn", "method", "policy_digest")}
+        fields = {name: getattr(verified, name) for name in _JSON_FIELDS}
         parts = {"opened_gain": verified.opened_gain, "replayed": verified.replayed}
         shown = {name: part and part._asdict() for name, part in parts.items()}
-        print_json(
-            {"verified": True, "checked": verified.checked, **signed, **shown, **verified.outcome.as_json()}
-        )
+        print_json({"verified": True, **verified.outcome.as_json(), **fields, **shown})
     else:
-        say(f"Verified {', '.join(verified.checked)}.")
-        say(f"Signed by {quoted(verified.cp)} (provider) and {quoted(verified.cdn)} (CDN).")
-        say("\n".join(describe(verified.outcome) + _disputes(verified)))
+        whole = [name for name in verified.checked if name not in verified.partly_checked]
+        say(f"Verified {', '.join(whole)}.")
+        say(f"Signed as the provider by {verified.cp_signer}.")
+        say(f"Signed as the CDN by {verified.cdn_signer}.")
+        say("\n".join([*verified.notes, *describe(verified.outcome), *_disputes(verified)]))
     return Exit.DONE
 
 

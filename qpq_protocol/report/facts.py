@@ -9,13 +9,13 @@ from qpq_protocol._util.folder import AGREEMENT, EFFECTS, FORECAST_CSV, LOG, RES
 from qpq_protocol.audit import records
 from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.result import load_private, load_result
+from qpq_protocol.audit.signers import PartyTrust, PartyTrustLike, Signers
 from qpq_protocol.audit.verify import verify_files
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.effects import Effects
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.tariff.totals import TariffDeal
 from qpq_protocol.outcome import REASONS, Gains, Outcome, Progress
-from qpq_protocol.pki.trust import Trust
 
 SOLVE = "solve"
 """The role in a result that was found in one place."""
@@ -38,7 +38,8 @@ class Facts:
     """What both parties know. None if not even the agreement's own signatures hold."""
     price: float = 0.0
     agreement: Agreement | None = None
-    trusted: bool = False
+    signers: Signers | None = None
+    """None if nobody checked who signed."""
     failure: str | None = None
     """Why the folder does not verify."""
     checked: tuple[str, ...] = ()
@@ -65,30 +66,31 @@ class Facts:
         return replace(self, private=None, checked=(), failure=failure)
 
 
-def read_facts(folder: Path, trust: Trust | None) -> Facts:
+def read_facts(folder: Path, trust: PartyTrustLike | None) -> Facts:
     """A folder that fails verification gives the failure, and no more than its agreement says."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder" if folder.exists() else f"{folder} does not exist")
     if not any((folder / name).exists() for name in (AGREEMENT, LOG)):
         return _solved(folder, trust)
     try:
-        agreement, checked, tariff_deal = verify_files(folder, trust)
+        files = verify_files(folder, None if trust is None else PartyTrust.of(trust))
+        agreement, checked = files.agreement, files.checked
         private = _private(folder)
         if private:
             _compare(private, agreement, folder / RESULT)
     except VerificationError as error:
         try:
-            agreement = Agreement.load(folder / AGREEMENT, None)
+            agreement = Agreement.load(folder / AGREEMENT)
         except (VerificationError, InputError):
             return Facts(failure=str(error))
         return replace(_stated(agreement), failure=str(error))
     return replace(
         _stated(agreement),
-        trusted=trust is not None,
-        checked=checked,
+        signers=files.signers,
+        checked=tuple(name for name in checked if name not in files.partly_checked),
         rounds=_rounds(folder / LOG) if LOG in checked else [],
         forecast=Forecast.load(folder / FORECAST_CSV) if FORECAST_CSV in checked else None,
-        tariff_deal=tariff_deal,
+        tariff_deal=files.tariff_deal,
         private=private,
     )
 
@@ -97,7 +99,7 @@ def _stated(agreement: Agreement) -> Facts:
     return Facts(outcome=agreement.outcome, price=agreement.terms.price, agreement=agreement)
 
 
-def _solved(folder: Path, trust: Trust | None) -> Facts:
+def _solved(folder: Path, trust: PartyTrustLike | None) -> Facts:
     private = _private(folder)
     if not private or private.role != SOLVE:
         raise InputError(f"{folder} holds neither {AGREEMENT} nor the {RESULT} of qpq solve")

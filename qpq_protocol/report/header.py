@@ -1,5 +1,6 @@
 """The top of the page: the outcome, the signatures and the gains."""
 
+from qpq_protocol.audit.signers import BY_ROLE, ROLES_UNCHECKED
 from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import REASONS, Outcome
 from qpq_protocol.report.facts import SOLVE, Facts
@@ -70,16 +71,24 @@ def _signatures(facts: Facts) -> Markup:
             tag("strong", "Not signed. "),
             "This was computed in one place, and binds nobody.",
         )
-    cp, cdn = (tag("b", foreign(facts.agreement.chains[role].name)) for role in (Role.CP, Role.CDN))
-    names = [cp, " (provider) and ", cdn, " (CDN)."]
-    if facts.trusted:
-        return tag("div.seal.good", tag("strong", "Signatures verified. "), "Signed by ", names)
+    if not (signers := facts.signers):
+        return tag(
+            "div.seal.unsure",
+            tag("strong", "Signers not checked. "),
+            f"The signatures are intact, but no certificates were given with {BY_ROLE}. ",
+            "The signers call themselves ",
+            _both(*(facts.agreement.chains[role].name for role in (Role.CP, Role.CDN))),
+        )
+    signed = ["Signed by ", _both(str(signers.cp), str(signers.cdn))]
+    if signers.roles_checked:
+        return tag("div.seal.good", tag("strong", "Signatures verified. "), signed)
     return tag(
-        "div.seal.unsure",
-        tag("strong", "Signers not checked. "),
-        "The signatures are intact, but no certificates were given with --trust. The signers call themselves ",
-        names,
+        "div.seal.unsure", tag("strong", "Signatures verified, but not roles. "), signed, " ", ROLES_UNCHECKED
     )
+
+
+def _both(cp: str, cdn: str) -> Content:
+    return [tag("b", foreign(cp)), " (provider) and ", tag("b", foreign(cdn)), " (CDN)."]
 
 
 def _cards(facts: Facts, outcome: Outcome) -> Markup:

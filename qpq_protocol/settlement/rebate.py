@@ -14,12 +14,12 @@ from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.files import StrPath, file_digest, refuse_existing
 from qpq_protocol._util.folder import BLOCKS, FORECAST_CSV, LOG
 from qpq_protocol._util.text import quoted
+from qpq_protocol.audit.signers import PartyTrust, PartyTrustLike
 from qpq_protocol.audit.verify import VerifiedFiles, verify_files
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Role
-from qpq_protocol.pki.trust import TrustLike, as_trust
 from qpq_protocol.settlement.by_group import match_totals
 from qpq_protocol.settlement.by_title import match_forecast
 from qpq_protocol.settlement.matching import Matched, delivered_gigabytes, ratio
@@ -95,7 +95,7 @@ def settle(
     folder: StrPath,
     traffic: Any,
     *,
-    trust: TrustLike,
+    trust: PartyTrustLike,
     out: StrPath | None = None,
     limits: Limits | None = None,
 ) -> Settlement:
@@ -118,7 +118,7 @@ def settle(
         refuse_existing(Path(out))
     if Path(folder).is_file():
         raise InputError(f"{folder} is a file: settling needs the negotiation's whole output folder")
-    files = verify_files(Path(folder), as_trust(trust))
+    files = verify_files(Path(folder), PartyTrust.of(trust))
     match_traffic, digest = _expectation(Path(folder), files)
     agreement = files.agreement
     outcome, price = agreement.outcome, agreement.terms.price

@@ -115,7 +115,7 @@ def test_the_owner_cannot_change_a_view(done, folder, check):
         (lambda log: log.insert(8, log[7]), "record 9: message 6 came where 7 was due"),
         (lambda log: log.pop(-2), "seal and the messages disagree"),
         (lambda log: log.append(log[3]), "after the seal"),
-        (lambda log: log[0].update(version=2), "record 1: it is in version 2"),
+        (lambda log: log[0].update(version=99), "record 1: it is in version 99"),
     ],
 )
 def test_the_owner_cannot_drop_repeat_or_add_records(done, folder, check, change, words):
