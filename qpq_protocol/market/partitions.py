@@ -6,7 +6,8 @@ in one process gives, so the policy is the same too.
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, pairwise
@@ -83,32 +84,57 @@ def read_partitioned(tables: Folder, cluster: Cluster, rule: BaselineRule, limit
     partitions = _pair_parts(tables, limits)
     items = tables.parts(ITEMS) if tables.optional(ITEMS) else None
     scan = partial(client.submit, _scan, items=items, rule=rule, limits=limits, pure=False)
-    scans = [scan(partition) for partition in partitions]
-    outlines, hashes = (client.map(attrgetter(name), scans) for name in ("outline", "hashes"))
+    scans = dict(enumerate(map(scan, partitions)))
+    outlines, hashes = (client.map(attrgetter(name), list(scans.values())) for name in ("outline", "hashes"))
     whole = _Whole()
     while outlines:
         whole.add(outlines.pop(0).result())
     parts = whole.parts(tables, items, limits)
-    starts, edges = whole.starts, [*whole.edges, whole.starts[-1]]
-    _refuse_repeated_users(client, hashes, partitions, starts[-1])
-    catalogue = client.submit(
-        partial(replace, parts.catalogue), pure=False
-    )  # It travels once to each worker.
-    spans = bundles(len(edges) - 1)
+    _refuse_repeated_users(client, hashes, partitions, whole.starts[-1])
+    cutter = _Cutter(client, whole, parts.catalogue, scans, lambda number: scan(partitions[number]))
+    return replace(parts, blocks=ClusterShards(cluster, len(whole.edges), _Recipe(cutter.submit)))
 
-    def cut(bundle: int) -> Any:
-        """Only a bundle that was lost has its partitions read again."""
-        cuts = edges[spans[bundle].start : spans[bundle].stop + 1]
+
+class _Cutter:
+    """Has the workers turn partitions into bundles of blocks.
+
+    Args:
+        scans: The future of each partition, by number. Each is given up after its last use, which frees it.
+        scan_again: Reads a partition anew, which only a lost bundle needs.
+    """
+
+    def __init__(
+        self,
+        client: Any,
+        whole: "_Whole",
+        catalogue: Catalogue,
+        scans: dict[int, Any],
+        scan_again: Callable[[int], Any],
+    ) -> None:
+        self._client, self._scans, self._scan_again = client, scans, scan_again
+        self._starts, self._edges = np.array(whole.starts), np.array([*whole.edges, whole.starts[-1]])
+        self._spans = bundles(len(whole.edges))
+        self._catalogue = client.submit(partial(replace, catalogue), pure=False)  # Sent once to a worker.
+        self._running: deque[Any] = deque()
+        self._threads = sum(client.nthreads().values())
+
+    def submit(self, bundle: int) -> Any:
+        starts, span = self._starts, self._spans[bundle]
+        cuts = self._edges[span.start : span.stop + 1]
         first, stop = np.searchsorted(starts, cuts[0], "right") - 1, np.searchsorted(starts, cuts[-1])
-        inputs = scans[first:stop] or [scan(partition) for partition in partitions[first:stop]]
-        sizes = np.diff(starts[first : stop + 1])
-        return client.submit(
-            _cut, inputs, sizes, np.array(cuts) - starts[first], catalogue, key=f"qpq-load-{uuid4().hex}"
-        )
-
-    blocks = ClusterShards[ProviderBlock](cluster, len(edges) - 1, _Recipe(cut))
-    scans.clear()  # The workers drop each partition once its bundles are made.
-    return replace(parts, blocks=blocks)
+        inputs = [self._scans.get(number) or self._scan_again(number) for number in range(first, stop)]
+        sizes, key = np.diff(starts[first : stop + 1]), f"qpq-load-{uuid4().hex}"
+        future = self._client.submit(_cut, inputs, sizes, cuts - starts[first], self._catalogue, key=key)
+        for number in range(first, stop):
+            if starts[number + 1] <= cuts[-1]:
+                self._scans.pop(number, None)
+        # Workers fetch the inputs of all their waiting tasks at once, which would hold the market twice.
+        self._running.append(future)
+        if not self._scans:
+            self._running.clear()
+        elif len(self._running) > self._threads:
+            self._running.popleft().exception()
+        return future
 
 
 class _Whole:
