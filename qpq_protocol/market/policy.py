@@ -1,6 +1,7 @@
 """A recommendation policy: saving it, loading it, and drawing users' lists from it."""
 
 import hashlib
+import logging
 import math
 import random
 import unicodedata
@@ -31,6 +32,7 @@ Seed = int | np.random.Generator | random.Random | None
 _HEADER = [column.name for column in POLICY.columns]
 _USERS_A_BATCH = 1 << 15
 _SUM_ROUNDING = 1e-4
+_log = logging.getLogger(__name__)
 _ENTROPY = random.SystemRandom()
 
 
@@ -85,6 +87,8 @@ class Policy:
         """
         path = Path(path)
         rows = read_table(path / POLICY_CSV if path.is_dir() else path, POLICY, limits)
+        for guess in rows.record.guesses:  # A policy has no notes, and these quote no cell.
+            _log.warning("%s", guess)
         names, (items, ranks) = tuple(rows.names("user")), ranked(rows.names("item"))
         users, item_index, probabilities = rows["user"], ranks[rows["item"]], rows["probability"]
         problems = Problems()

@@ -76,8 +76,7 @@ def read_catalogue(path: Path, limits: Limits, findings: Findings | None = None)
     if not rows.count:
         raise InputError(f"{path} has no rows")
     if findings:
-        findings.facts["catalogue table"] = str(rows.record)
-        findings.warnings += rows.reading().notes
+        findings.note_reading(rows.reading())
     items, ranks = ranked(rows.names("item"))
     sizes = np.full(len(items), np.nan)
     if "size" in rows.present:

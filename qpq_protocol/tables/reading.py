@@ -1,7 +1,6 @@
 """The record of what was read, and notes on what was ignored or defaulted where that could change a result."""
 
 import difflib
-import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +12,6 @@ from qpq_protocol.tables.ids import twins
 from qpq_protocol.tables.schema import Table, plain_name
 
 _LISTED = 5
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -117,9 +115,7 @@ def _table_notes(table: Table, record: TableRecord) -> Iterator[str]:
             yield f"{record.source}: {quoted(record.renamed[name])} is taken for {name}, and not {listed(rivals)}."
         elif name in record.absent and name not in record.columns:
             if near := [k for k in unused if key in k] or difflib.get_close_matches(key, unused, cutoff=0.8):
-                note = f"{record.source}: the column {quoted(unused.pop(near[0]))} is ignored; did you mean {name}?"
-                _log.warning("%s", note)  # It quotes no cell.
-                yield note
+                yield f"{record.source}: the column {quoted(unused.pop(near[0]))} is ignored; did you mean {name}?"
         elif name in record.absent and not column.always_noted:
             yield f"{record.source}: the column {name} is empty, so {column.if_absent}."
         elif column.always_noted and (empty := record.empty_cells.get(name)):

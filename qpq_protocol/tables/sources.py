@@ -1,6 +1,5 @@
 """Reading a table's files, whatever their format, as one run of batches."""
 
-import logging
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -28,7 +27,6 @@ _BY_SUFFIX = {".parquet": "parquet", ".xlsx": "workbook", ".xlsm": "workbook", "
 _BY_CONTENT = {b"PAR1": "parquet", b"PK\x03\x04": "workbook"}
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
 _BATCHES_AHEAD = 2
-_log = logging.getLogger(__name__)
 
 
 def read_file(path: Path, table: Table, limit: Bound, problems: Problems) -> Iterator[Batch]:
@@ -142,5 +140,4 @@ def _read_one(path: Path, files: int, table: Table, limit: Bound, problems: Prob
     if not guessed:
         return batches
     note = f"{path} is not UTF-8, and is read as Windows-1252 (Western European)."
-    _log.warning("%s", note)
     return (replace(batch, guessed_encoding=True, notes=(note,)) for batch in batches)

@@ -124,7 +124,8 @@ def test_ids_that_parquet_stores_as_numbers_match_text(ids, tmp_path):
     assert provider.blocks[0].revenue.tolist() == [0.3, 0.3]
 
 
-def test_a_guess_and_a_column_that_is_nearly_known_are_reported(tmp_path, caplog):
-    ContentProvider.load(write(tmp_path, CP, users=CP["users"].replace("weight", "wieght").encode("cp1252")))
-    assert "read as Windows-1252" in caplog.text
-    assert "'wieght' is ignored; did you mean weight?" in caplog.text
+def test_a_guess_and_a_column_that_is_nearly_known_are_noted(tmp_path):
+    write(tmp_path, CP, users=CP["users"].replace("weight", "wieght").encode("cp1252"))
+    guess, near, _ = ContentProvider.load(tmp_path).reading.notes
+    assert "read as Windows-1252" in guess
+    assert "'wieght' is ignored; did you mean weight?" in near
