@@ -3,25 +3,35 @@
 import hashlib
 import logging
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Protocol, Self
 
-from cryptography.hazmat.primitives.serialization import Encoding
-
+from qpq_protocol._util.files import check_writable
+from qpq_protocol._util.folder import LOG
+from qpq_protocol._util.lock import FolderInUse
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.node.host import Host, Served
+from qpq_protocol.node.roster import Roster
+from qpq_protocol.node.windows import OverlapGuard
 from qpq_protocol.pki.chain import CertificateError, Chain
-from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.frames import opening_sync
 from qpq_protocol.transport.endpoint import Busy, Denied, Endpoint, Inbox
+from qpq_protocol.transport.readiness import ReadinessPort
 from qpq_protocol.transport.stream import Stream
 
 _log = logging.getLogger(__name__)
 
 _RELOAD_SECONDS = 1.0
+_UPKEEP_SECONDS = 5.0
+_DESERTED_SECONDS = 2.0
+"""A caller that is alive dials again at once. After this long, its place may go to one that is waiting."""
 
 
 class Hostable(Protocol):
@@ -44,16 +54,25 @@ class _Running:
 class Server:
     """Listens until closed, and negotiates with each partner on a thread of its own.
 
+    It also finishes any folder that holds both signatures and was left unwritten by a crash or a full disk.
+
     Args:
-        address: HOST:PORT. Port 0 lets the system choose.
+        address: HOST:PORT to listen on. Port 0 lets the system choose.
         partners: For each partner's name, the `Peer` to negotiate with it. All have the same identity, and
             each negotiation gets a new folder under that peer's `out`. A function is called every second and
-            before each negotiation, which is how data and certificates reload; it should cache.
+            before each negotiation, which is how data and certificates reload; it should cache. While it
+            raises, an earlier partner stays only if the files of its trusted certificates are unchanged.
         limits: Its two limits on concurrency apply. Each peer's own govern the rest.
-        on_end: Called after each negotiation, on that negotiation's thread.
+        on_end: Called after each negotiation, on that negotiation's thread, and for each folder that the
+            server finishes by itself.
+        refuse_overlap: Refuse a deal whose window overlaps that of one already signed with the same partner.
+            By default it is signed, with a warning in the log and in the outcome's notes.
+        probe_address: HOST:PORT for `/livez` and `/readyz`, over plain HTTP. By default there is no such port.
 
     Raises:
-        InputError: The port cannot be opened, or the partners cannot share it.
+        InputError: An address is not HOST:PORT, there is no partner, the partners' identities differ, two of
+            them trust the same certificate, the identity cannot listen, or an output folder cannot be written.
+        TransportError: A port cannot be opened.
     """
 
     def __init__(
@@ -63,39 +82,68 @@ class Server:
         *,
         limits: Limits | None = None,
         on_end: Callable[[Served], object] | None = None,
+        refuse_overlap: bool = False,
+        probe_address: str | None = None,
     ) -> None:
-        self._source = partners if callable(partners) else lambda: partners
-        self._limits, self._on_end = limits or Limits(), on_end
+        source = partners if callable(partners) else lambda: partners
+        self._limits, self._on_end, self._refuse_overlap = limits or Limits(), on_end, refuse_overlap
         self._running: dict[tuple[str, str], _Running] = {}
-        self._changed, self._reloading = threading.Condition(), threading.Lock()
-        self._draining = threading.Event()
-        self._reload_problem = ""
-        self._partners = self._load()
+        self._turns_to_sign: dict[str, threading.Lock] = defaultdict(threading.Lock)
+        self._changed, self._draining = threading.Condition(), threading.Event()
+        self._looked_at: dict[Path, tuple[Host, int]] = {}
+        """Unfinished folders that need no second look while the partner's settings and the log's size stay."""
+        self._failing: set[Path] = set()
+        self._roster = Roster(lambda: {name: peer.as_host() for name, peer in source().items()})
         self._endpoint = Endpoint(
             address,
-            *_credentials(self._partners),
-            self._recognise,
+            self._roster.identity,
+            self._roster.roots,
+            self._roster.recognise,
             self._route,
             calls=int(self._limits.max_negotiations),
             calls_per_caller=int(self._limits.max_negotiations_per_partner),
             health=True,
         )
+        try:
+            health = self._endpoint.health
+            self._probe = ReadinessPort(probe_address, lambda: health.serving) if probe_address else None
+        except BaseException:
+            self._endpoint.close()
+            raise
         threading.Thread(target=self._keep_reloading, name="qpq-reload", daemon=True).start()
+        self._upkeep = threading.Thread(target=self._keep_up, name="qpq-upkeep", daemon=True)
+        self._upkeep.start()
 
     @property
     def address(self) -> str:
+        """HOST:PORT, with the port that the system chose if 0 was asked for."""
         return self._endpoint.address
 
+    @property
+    def probe_address(self) -> str | None:
+        """The same for the probes' port, if there is one."""
+        return self._probe.address if self._probe else None
+
     def close(self, grace: float = 60.0) -> None:
-        """Take no new negotiations, give those under way `grace` seconds to end, and cancel the rest."""
-        self._draining.set()
-        self._endpoint.announce_shutdown()
+        """Take no new negotiations, give those under way `grace` seconds to end, and cancel the rest.
+
+        One whose caller is not connected is left unfinished instead, for the next server to resume.
+        """
         with self._changed:
+            self._draining.set()
+            self._endpoint.health.report(serving=False)
             self._changed.wait_for(lambda: not self._running, grace)
             for running in self._running.values():
-                running.cancel.set()
+                if running.inbox.deserted_for:
+                    running.inbox.close("the server stopped while the caller was away")
+                else:
+                    running.cancel.set()
             self._changed.wait_for(lambda: not self._running, self._limits.timeout)
+        if threading.current_thread() is not self._upkeep:
+            self._upkeep.join(self._limits.timeout)
         self._endpoint.close()
+        if self._probe:
+            self._probe.close()
 
     def __enter__(self) -> Self:
         return self
@@ -103,74 +151,113 @@ class Server:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _load(self) -> dict[str, Host]:
-        return {name: peer.as_host() for name, peer in self._source().items()}
-
     def _keep_reloading(self) -> None:
         while not self._draining.wait(_RELOAD_SECONDS):
             self._reload()
 
     def _reload(self) -> None:
-        with self._reloading:
-            try:
-                partners = self._load()
-                if partners != self._partners:
-                    self._endpoint.renew(*_credentials(partners))
-                    self._partners = partners
-                    _log.info("reloaded %d partners", len(partners))
-                self._reload_problem = ""
-            except Exception as error:
-                if repr(error) != self._reload_problem:
-                    # Its text may quote private data, so it is not logged.
-                    _log.error(
-                        "reloading failed with %s; the earlier partners stay in use", type(error).__name__
-                    )
-                self._reload_problem = repr(error)
+        def on_change() -> None:
+            self._endpoint.renew(self._roster.identity, self._roster.roots)
+            self._check_health()
 
-    def _recognise(self, caller: Chain) -> str:
-        problem = CertificateError(f"the certificate {caller} is no partner's")
-        for name, host in self._partners.items():
-            if (trust := host.trust).expects(caller):
-                try:
-                    trust.check(caller)
-                    return name
-                except CertificateError as error:
-                    problem = error
-        raise problem
+        self._roster.reload(on_change)
+
+    def _keep_up(self) -> None:
+        while not self._draining.is_set():
+            try:
+                self._check_health()
+                for name, host in self._roster.hosts.items():
+                    for folder in host.unfinished():
+                        with suppress(FolderInUse, FileNotFoundError):
+                            self._finish(name, host, folder)
+            except Exception as error:
+                _log.error("finishing signed folders failed with %s", type(error).__name__)
+            self._draining.wait(_UPKEEP_SECONDS)
+
+    def _check_health(self) -> None:
+        """A server is healthy while it could serve some partner."""
+        problem = "it has no partner"
+        for host in self._roster.hosts.values():
+            try:
+                host.identity.check(listening=True)
+                check_writable(host.out)
+                problem = ""
+                break
+            except InputError as error:
+                problem = str(error)
+        with self._changed:
+            if not self._draining.is_set():
+                if problem and self._endpoint.health.serving:
+                    _log.error("not serving: %s", problem)
+                self._endpoint.health.report(serving=not problem)
+
+    def _finish(self, name: str, host: Host, folder: Path) -> None:
+        state = host, (folder / LOG).stat().st_size
+        if self._looked_at.get(folder) == state or (name, folder.name.rpartition("-")[2]) in self._running:
+            return
+        served = host.finish(name, folder, partial(self._roster.is_another, name))
+        if served and isinstance(served.error, OSError):  # It may pass, so try again, but say so only once.
+            if folder in self._failing:
+                return
+            self._failing.add(folder)
+        else:
+            self._looked_at[folder] = state
+        if served:
+            self._report(served)
 
     def _route(self, stream: Stream, first: bytes) -> None:
         ticket = opening_sync(first).ticket
         if len(ticket) != 16 or not stream.client:
-            raise Denied
-        name = self._recognise(stream.client)
-        key = name, hashlib.sha256(ticket).hexdigest()[:32]
+            raise Denied("it did not open with a Sync and a ticket")
+        name, tag = self._roster.recognise(stream.client), hashlib.sha256(ticket).hexdigest()[:32]
+        if (
+            (name, tag) not in self._running
+            and (host := self._roster.hosts.get(name))
+            and host.is_in_use(tag)
+        ):
+            raise Busy(f"another server is running this negotiation with {quoted(name)}")
         with self._changed:
-            if key not in self._running:
-                if (
-                    self._draining.is_set()
-                    or len(self._running) >= self._limits.max_negotiations
-                    or sum(other == name for other, _ in self._running)
-                    >= self._limits.max_negotiations_per_partner
-                ):
-                    raise Busy
-                self._running[key] = _Running()
-                arguments = (*key, self._partners[name])
+            if (name, tag) not in self._running:
+                self._require_room(name)
+                self._running[name, tag] = _Running()
                 threading.Thread(
-                    target=self._negotiate, args=arguments, name="qpq-negotiation", daemon=True
+                    target=self._negotiate,
+                    args=(name, tag, stream.client),
+                    name="qpq-negotiation",
+                    daemon=True,
                 ).start()
-            self._running[key].inbox.deliver(stream, ticket)
+            self._running[name, tag].inbox.deliver(stream, ticket)
 
-    def _negotiate(self, name: str, tag: str, host: Host) -> None:
+    def _require_room(self, name: str) -> None:
+        """Raise `Busy` if there is none. A negotiation whose caller has gone then makes room for the next try."""
+        if self._draining.is_set():
+            raise Busy("the server is stopping")
+        own = [running for (partner, _), running in self._running.items() if partner == name]
+        for limit, rivals in (
+            ("max_negotiations_per_partner", own),
+            ("max_negotiations", list(self._running.values())),
+        ):
+            if len(rivals) >= getattr(self._limits, limit):
+                inbox = max((running.inbox for running in rivals), key=lambda inbox: inbox.deserted_for)
+                if inbox.deserted_for > _DESERTED_SECONDS:
+                    inbox.close("the caller went away and another needed its place. It can still be resumed")
+                raise Busy(f"{quoted(name)} would pass {limit}")
+
+    def _negotiate(self, name: str, tag: str, caller: Chain) -> None:
         with self._changed:
             running = self._running[name, tag]
+            turn = self._turns_to_sign[name]
         try:
             self._reload()
-            served = self._partners.get(name, host).answer(name, tag, running.inbox, running.cancel)
-            if served.error:
-                code = getattr(served.error, "code", "") or type(served.error).__name__
-                _log.warning("the negotiation with %s failed: %s", quoted(name), code)
-            if self._on_end:
-                self._on_end(served)
+            host = self._roster.hosts.get(name)
+            if not host or self._roster.recognise(caller) != name:
+                return  # The reload has withdrawn the trust. The caller's next try is refused.
+            is_another = partial(self._roster.is_another, name)
+            guard = partial(OverlapGuard, is_another=is_another, refuse=self._refuse_overlap, turn=turn)
+            if served := host.answer(name, tag, running.inbox, running.cancel, guard):
+                self._report(served)
+        except CertificateError as error:
+            _log.warning("refused a call: %s", error)
         except Exception as error:
             _log.error("serving %s failed with %s", quoted(name), type(error).__name__)
         finally:
@@ -179,24 +266,9 @@ class Server:
                 del self._running[name, tag]
                 self._changed.notify_all()
 
-
-def _credentials(partners: Mapping[str, Host]) -> tuple[Identity, bytes]:
-    """The server's identity, and every root that TLS must know."""
-    if not partners:
-        raise InputError("a server needs at least one partner")
-    identity = next(iter(partners.values())).identity
-    identity.check(listening=True)
-    owners: dict[object, str] = {}
-    for name, host in partners.items():
-        if host.identity.fingerprint != identity.fingerprint:
-            raise InputError(
-                f"the partner {quoted(name)} is served with another identity, and a port has only one"
-            )
-        for mark in (*(pin.sha256 for pin in host.trust.pins), *host.trust.names):
-            if owners.setdefault(mark, name) != name:
-                raise InputError(
-                    f"the partners {quoted(owners[mark])} and {quoted(name)} trust the same certificate"
-                )
-    # The server's own certificate is a root too, so that its operator can make health checks with it.
-    roots = [host.trust.roots for host in partners.values()]
-    return identity, b"".join(dict.fromkeys([*roots, identity.chain.leaf.public_bytes(Encoding.PEM)]))
+    def _report(self, served: Served) -> None:
+        if served.error:
+            code = getattr(served.error, "code", "") or type(served.error).__name__
+            _log.warning("the negotiation with %s failed: %s", quoted(served.partner), code)
+        if self._on_end:
+            self._on_end(served)

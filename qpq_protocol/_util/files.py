@@ -1,10 +1,12 @@
 """Writing files so that each appears whole or not at all, and none replaces an earlier one."""
 
+import errno
 import hashlib
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +14,23 @@ from typing import BinaryIO
 from qpq_protocol.errors import InputError
 
 StrPath = str | os.PathLike[str]
+
+
+class DiskFullError(OSError):
+    """A file could not be written for want of space, or of quota. `filename` says which."""
+
+    code = "DISK_FULL"
+
+
+@contextmanager
+def writing(path: StrPath) -> Iterator[None]:
+    """Name the path if the disk is full, since the system's error for a failed write names none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or isinstance(error, DiskFullError):
+            raise
+        raise DiskFullError(error.errno, os.strerror(error.errno), os.fspath(path)) from None
 
 
 def refuse_existing(*paths: Path) -> None:
@@ -22,10 +41,28 @@ def refuse_existing(*paths: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
+    """Make a folder and its missing parents, so that they survive a power cut."""
     try:
-        path.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        missing = [folder for folder in (path, *path.parents) if not folder.exists()]
+        with writing(path):
+            path.mkdir(parents=True, exist_ok=True)
+    except DiskFullError:
+        raise
+    except OSError as error:
         raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+    for folder in missing:
+        with suppress(PermissionError):  # One may be allowed to add to a folder, and not to open it.
+            sync_folder(folder.parent)
+
+
+def check_writable(folder: Path) -> None:
+    """Raise `InputError` unless a file can be written in the folder, which is made if it is missing."""
+    try:
+        make_folder(folder)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"?")
+    except OSError as error:
+        raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
 
 
 def sync_folder(path: Path) -> None:
@@ -33,7 +70,8 @@ def sync_folder(path: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            with writing(path):
+                os.fsync(descriptor)
         finally:
             os.close(descriptor)
 
@@ -46,7 +84,10 @@ def new_file(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     mode = 0o600 if private else 0o666
     try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:
+        with (
+            writing(path),
+            open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream,
+        ):
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -97,5 +138,11 @@ def file_digest(path: Path) -> str:
 def write_all(file: FileIO, content: bytes) -> None:
     """An unbuffered write may take only part of what it is given, as it does on a disk that is filling up."""
     rest = memoryview(content)
-    while rest:
-        rest = rest[file.write(rest) :]
+    with writing(file.name):
+        while rest:
+            rest = rest[file.write(rest) :]
+
+
+def sync_file(file: FileIO) -> None:
+    with writing(file.name):
+        os.fsync(file.fileno())

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from io import FileIO
 from pathlib import Path
 
-from qpq_protocol._util.files import write_all
+from qpq_protocol._util.files import sync_file, sync_folder, write_all
 from qpq_protocol.compute.workers import Computed
 from qpq_protocol.errors import VerificationError
 
@@ -26,6 +26,7 @@ class BlockStore:
         header = self.read(0, len(_HEADER))
         if writable and header != _HEADER and _HEADER.startswith(header):
             self.append(_HEADER[len(header) :])
+            sync_folder(path.parent)  # Or a power cut could keep the log's records, and lose this file.
         elif header != _HEADER:
             self.close()
             raise VerificationError(f"{path} is not in version 1 of the format qpq-blocks")
@@ -49,7 +50,7 @@ class BlockStore:
 
     def sync(self) -> None:
         if self._unsynced:
-            os.fsync(self._file.fileno())
+            sync_file(self._file)
             self._unsynced = False
 
     def read(self, offset: int, size: int) -> bytes:

@@ -1,12 +1,11 @@
 """One node's output folder while it negotiates: the log, the blocks, and what makes resumption safe."""
 
 import hmac
-import os
 import secrets
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from io import FileIO
 from itertools import count
@@ -17,51 +16,93 @@ from qpq_protocol._util.files import (
     file_digest,
     make_folder,
     refuse_existing,
+    sync_file,
     sync_folder,
     write_all,
     write_new,
+    writing,
 )
 from qpq_protocol._util.folder import AGREEMENT, BLOCKS, LOG, SEALED, SEED, is_unfinished, refuse_finished
+from qpq_protocol._util.lock import FolderInUse, FolderLock
 from qpq_protocol.audit import records
 from qpq_protocol.audit.block_store import BlockStore
-from qpq_protocol.audit.views import LATEST_VERSION, view
-from qpq_protocol.errors import InputError, VerificationError
+from qpq_protocol.audit.own_log import OwnLog
+from qpq_protocol.audit.views import view
+from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
 from qpq_protocol.pki.identity import Identity
-from qpq_protocol.protocol.rules import Violation
+from qpq_protocol.protocol.rules import NAMES, Violation
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1.service_pb2 import Envelope
 
 SIGNED = "signed"
 
 _SEED_HEADER = b"qpq-seed 1\n"
-_STAGING = ".staging"
+_STAGING, _STAGED = ".staging", ".staged"
+"""The results while they are written, and once they are whole. The second stays until the log is sealed."""
+_LOCK_SECONDS = 0.2
+"""A server may hold the lock for a moment only to see whether it is free."""
+
+
+def needs_no_tables(log: OwnLog) -> bool:
+    """Whether a folder's negotiation is signed, with its results on disk, so that only the ending is left."""
+    return log.ending == SIGNED or (not log.ending and log.is_binding and is_staged(log.path.parent))
+
+
+def is_staged(folder: Path) -> bool:
+    return (folder / _STAGED).exists()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold an unfinished folder as a `Journal` would, or raise `FolderInUse` at once."""
+    with FolderLock(folder), _open_log(folder / LOG):
+        yield
 
 
 class Journal:
-    """Opens the folder for a new negotiation, or for the unfinished one that it holds."""
+    """Opens the folder for a new negotiation, or for the unfinished one that it holds.
 
-    def __init__(self, folder: Path, role: Role, identity: Identity, version: int) -> None:
-        """`version` is that of a new log's format. A log that is resumed keeps its own."""
-        self._version = version
-        self.folder, self._role, self._identity = folder, role, identity
-        self.past: list[Envelope] = []
-        """The messages that were on disk."""
+    Args:
+        version: That of a new log's format. A log that is resumed keeps its own.
+
+    Attributes:
+        past: What was on disk.
+        chain: The certificate with which this side takes part.
+        ending: What the seal says, once there is one.
+
+    Raises:
+        FolderInUse: Another negotiation is running in it.
+        InputError: It holds a result, a damaged log, or another node's negotiation.
+    """
+
+    def __init__(self, folder: Path, role: Role, identity: Identity, version: int = 1) -> None:
+        self.folder, self._role, self._identity, self._version = folder, role, identity, version
+        self.past, self.chain = OwnLog(folder / LOG), identity.chain
         self.ending: str | None = None
-        """What the seal says, once there is one."""
         self._count, self._hash, self._unsynced = 0, records.NO_HASH, False
         self._pending: list[bytes] = []
         refuse_finished(folder)
         self._made_folder = not folder.exists()
         make_folder(folder)
-        self._log = _open_locked(folder / LOG)
-        try:
+        with writing(folder), ExitStack() as undo:
+            self._lock = FolderLock(folder, _LOCK_SECONDS)
+            undo.callback(self._lock.release)
+            self._log = _open_log(folder / LOG)
+            undo.callback(lambda: self._log.close())
             self._load()
             self._seed = self._read_seed()
             self.block_store = BlockStore(folder / BLOCKS, writable=True)
-        except BaseException:
-            self._log.close()
-            raise
+            undo.pop_all()
+
+    @property
+    def is_staged(self) -> bool:
+        return is_staged(self.folder)
+
+    @property
+    def can_seal(self) -> bool:
+        """Only the key that opened the log can seal it."""
+        return self.chain.key == self._identity.chain.key
 
     def secret(self, purpose: str) -> bytes:
         """32 bytes that nobody else can guess, and that are the same after a restart."""
@@ -86,26 +127,41 @@ class Journal:
         for line in lines:
             write_all(self._log, line)
         if self._unsynced:
-            os.fsync(self._log.fileno())
+            sync_file(self._log)
             self._unsynced = False
 
     @contextmanager
-    def publishing(self) -> Iterator[Path]:
-        """Yield a scratch folder to fill, then move in the files that an earlier attempt did not."""
-        staging = self.folder / _STAGING
-        shutil.rmtree(staging, ignore_errors=True)
-        staging.mkdir()
-        yield staging
-        # The agreement comes last, so that whoever sees it finds the other files too.
-        for path in sorted(staging.iterdir(), key=lambda path: path.name == AGREEMENT):
+    def staging(self) -> Iterator[Path]:
+        """Yield a scratch folder to fill with the results. They are then kept, durably, for `publish`."""
+        self.commit()
+        scratch = self.folder / _STAGING
+        self._discard_staged()
+        try:
+            make_folder(scratch)
+            with writing(scratch):
+                yield scratch
+            scratch.rename(self.folder / _STAGED)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+        sync_folder(self.folder)
+
+    def publish(self, agreement: bytes) -> None:
+        """Put in place the staged files that an earlier attempt did not."""
+        for path in (self.folder / _STAGED).glob("*"):
             if not (self.folder / path.name).exists():
                 path.rename(self.folder / path.name)
-        shutil.rmtree(staging)
         sync_folder(self.folder)
+        # The agreement comes last, so that whoever sees it finds the other files too.
+        if not (self.folder / AGREEMENT).exists():
+            write_new(self.folder / AGREEMENT, agreement)
 
     def seal(self, ending: str) -> None:
         """Sign the whole log. `ending` is SIGNED, or the error code that ended the negotiation."""
         self._begin()
+        if not self.can_seal:  # An abort has come for a negotiation that was signed with an earlier key.
+            self.commit()
+            self.ending = ending
+            return
         files = {name: file_digest(self.folder / name) for name in SEALED if (self.folder / name).exists()}
         signature = self._identity.sign(records.seal_bytes(self._hash, ending, files))
         self._write(
@@ -119,62 +175,70 @@ class Journal:
         with suppress(OSError):  # What is lost here was never acted on, and the other side sends it again.
             self.commit()
         self.block_store.close()
+        self._log.close()
+        over = finished or not self._count
         try:
-            if finished or not self._count:
+            if over or self.ending:
+                self._discard_staged()
+            if over:
                 (self.folder / SEED).unlink()
                 if not (keep_blocks and self._count):
                     (self.folder / BLOCKS).unlink()
             if not self._count:
                 (self.folder / LOG).unlink()
-                if self._made_folder:
-                    with suppress(OSError):
-                        self.folder.rmdir()
         finally:
-            self._log.close()
+            self._lock.release(for_good=over)
+        if self._made_folder and not self._count:
+            with suppress(OSError):
+                self.folder.rmdir()
+
+    def _discard_staged(self) -> None:
+        """The rename comes first, so that a crash cannot leave a part of the results looking like the whole."""
+        shutil.rmtree(self.folder / _STAGING, ignore_errors=True)
+        if self.is_staged:
+            shutil.rmtree((self.folder / _STAGED).rename(self.folder / _STAGING))
 
     def _load(self) -> None:
-        path, end, failed, version = self.folder / LOG, 0, False, self._version
-        with path.open("rb") as stream:
-            try:
-                for record in records.read_records(stream, str(path), allow_torn_end=True):
-                    self._count, self._hash, end = record.number, record.hash, record.end
-                    if record.number == 1:
-                        version = records.check_format(record.fields, records.FORMAT, LATEST_VERSION)
-                        owner = record.fields
-                    elif record.kind == "message":
-                        self.past.append(records.envelope_from_json(record.fields))
-                    elif record.kind == "seal":
-                        self.ending = records.take(record.fields, "ending", str)
-                        failed = self.ending != SIGNED
-            except (VerificationError, records.Malformed) as error:
-                raise InputError(f"cannot resume from {path}: {error}. Choose another folder") from None
-        if failed:
+        past = OwnLog.read(self.folder)
+        if past.ending not in (None, SIGNED):
             self._set_aside()
-        elif self._count and not is_unfinished(self.folder):
-            refuse_existing(path)
-        elif self._count and (owner.get("role"), owner.get("certificates")) != (
-            self._role,
-            self._certificates(),
-        ):
+            return
+        if past.last and past.chain:
+            if not is_unfinished(self.folder):
+                refuse_existing(past.path)
+            self._require_owner(past)
+            self.past, self.chain, self.ending, self._version = past, past.chain, past.ending, past.version
+            self._count, self._hash, self._unsynced = past.last.number, past.last.hash, True
+        # A torn line was never committed, so its message was never sent.
+        self._log.truncate(past.last.end if past.last else 0)
+
+    def _require_owner(self, past: OwnLog) -> None:
+        """Once this side has signed it says no more, so a renewed certificate will do from then on."""
+        assert past.role and past.chain
+        if past.role is not self._role:
             raise InputError(
-                f"{self.folder} holds an unfinished negotiation by another identity or role. "
-                "Resume it with that one, or choose another folder"
+                f"{self.folder} holds an unfinished negotiation by another identity or role: that of "
+                f"{NAMES[past.role]}. Resume it in that role, or choose another folder"
             )
-        else:
-            self._log.truncate(end)  # A torn line was never committed, so its message was never sent.
-            self._unsynced, self._version = True, version
+        if past.chain.der != self._identity.chain.der and not past.is_binding:
+            raise InputError(
+                f"{self.folder} holds an unfinished negotiation by another identity, {past.chain}. A negotiation "
+                "keeps the certificate with which it began, so resume it with that one. If the certificate has "
+                "been renewed, start afresh with a new folder on both sides: this side has not signed an outcome"
+            )
 
     def _set_aside(self) -> None:
         """A failed negotiation is no result, so the next may use its folder. Its log stays as evidence."""
         aside = next(path for n in count(1) if not (path := self.folder / f"failed-{n}").exists())
-        aside.mkdir()
+        make_folder(aside)
+        self._log.close()
+        self._discard_staged()
         (self.folder / SEED).unlink(missing_ok=True)
         for name in (BLOCKS, LOG):
             if (self.folder / name).exists():
                 (self.folder / name).rename(aside / name)
-        self._log.close()
-        self._log = _open_locked(self.folder / LOG)
-        self.past, self.ending, self._count, self._hash = [], None, 0, records.NO_HASH
+        sync_folder(aside)
+        self._log = _open_log(self.folder / LOG)
 
     def _read_seed(self) -> bytes:
         path = self.folder / SEED
@@ -210,8 +274,8 @@ def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
-def _open_locked(path: Path) -> FileIO:
-    """Two processes on one log could sign two different messages for one place in it."""
+def _open_log(path: Path) -> FileIO:
+    """Release 0.1 locks the log itself, and not the folder. Taking both keeps it out during an upgrade."""
     log = FileIO(path, "a")
     if sys.platform != "win32":
         import fcntl
@@ -220,5 +284,5 @@ def _open_locked(path: Path) -> FileIO:
             fcntl.flock(log, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             log.close()
-            raise InputError(f"{path.parent} is in use by another negotiation") from None
+            raise FolderInUse(path.parent) from None
     return log

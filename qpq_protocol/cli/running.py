@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import signal
 import sys
 import threading
@@ -9,10 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from qpq_protocol.cli import credentials
 from qpq_protocol.cli.output import warn
 from qpq_protocol.limits import Limits
+from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.node.listener import Listener
+from qpq_protocol.node.tableless import TablelessNode
 from qpq_protocol.outcome import Outcome, Progress
+from qpq_protocol.pki.trust import Trust
 
 _SIZES = ("max_users", "max_candidates", "max_items", "max_zones", "max_tariff_size")
 
@@ -28,11 +33,18 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     )
     add("--keep-transcript", action="store_true", help="keep every block in blocks.bin, for audits")
     add(
-        "--timeout",
+        "--connect-timeout",
         type=float,
         metavar="SECONDS",
-        help="give up on a partner that is absent or silent so long",
+        help=f"give up on a partner that does not appear (default: {Limits.connect_timeout:g}; a listener never)",
     )
+    add(
+        "--idle-timeout",
+        type=float,
+        metavar="SECONDS",
+        help=f"give up on a partner that has gone silent (default: {Limits.timeout:g})",
+    )
+    add("--timeout", type=float, metavar="SECONDS", help="sets both of those, where they are not given")
     add(
         "--deadline", type=float, metavar="SECONDS", help="give up on a negotiation that takes so long in all"
     )
@@ -42,12 +54,33 @@ def add_running(parser: argparse.ArgumentParser) -> None:
 
 
 def limits(args: argparse.Namespace) -> Limits:
-    given = {name: getattr(args, name) for name in (*_SIZES, "timeout", "deadline")}
+    given = {name: getattr(args, name) for name in (*_SIZES, "deadline")}
+    given["connect_timeout"] = wait_for_partner(args)
+    given["timeout"] = args.timeout if args.idle_timeout is None else args.idle_timeout
     return Limits(**{name: value for name, value in given.items() if value is not None})
 
 
+def wait_for_partner(args: argparse.Namespace) -> float | None:
+    """In seconds, or None for the default."""
+    wait: float | None = args.timeout if args.connect_timeout is None else args.connect_timeout
+    return wait
+
+
+def tableless_node(args: argparse.Namespace) -> TablelessNode:
+    """The party that the flags describe, as far as finishing a signed folder needs it."""
+    role = Role(args.role)
+    trust = {counterparty(role): credentials.trust(args)}
+    if args.trust_mediator:
+        trust[Role.MEDIATOR] = Trust(*args.trust_mediator, names=args.trust_mediator_name or ())
+    elif args.mediator == "third-party":
+        trust[Role.MEDIATOR] = trust[counterparty(role)]
+    return TablelessNode(
+        role, credentials.identity(args), trust, args.out, limits(args), args.keep_transcript
+    )
+
+
 def accept_one(listener: Listener, timeout: float | None) -> Outcome:
-    with listener, cancelled_by(signal.SIGINT) as cancel:
+    with listener, ended_by_sigterm(), cancelled_by(signal.SIGINT) as cancel:
         warn(f"Listening on {listener.address}")
         return listener.accept(timeout=timeout, progress=show_progress, cancel=cancel)
 
@@ -56,6 +89,22 @@ def show_progress(step: Progress) -> None:
     if sys.stderr.isatty():
         standing = f"gap {step.gap:.1e}" if math.isfinite(step.gap) else "not yet good for both"
         warn(f"round {step.round:3}   disagreement {step.primal_residual:<9.3g} {standing}")
+
+
+@contextmanager
+def ended_by_sigterm() -> Iterator[None]:
+    """Let SIGTERM end process 1 of a container as it ends any other, with the folder fit to resume.
+
+    The system drops a signal to that process unless it has a handler.
+    """
+    if os.getpid() != 1 or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 @contextmanager

@@ -1,30 +1,21 @@
 """Negotiate with many partners until SIGTERM. Changed settings, tables and certificates reload by themselves."""
 
 import argparse
-import re
+import logging
 import signal
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NoReturn
 
-from qpq_protocol._util.text import quoted
-from qpq_protocol.cli import party_flags, running
-from qpq_protocol.cli.config import as_flag, as_words, read_toml
+from qpq_protocol.cli import running
 from qpq_protocol.cli.output import Exit, failure_as_json, print_json, say, warn
+from qpq_protocol.cli.partners import CONCURRENCY, Partners, read_entries, read_settings
 from qpq_protocol.cli.summary import describe
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.node.host import Served
-from qpq_protocol.peer import Peer
+from qpq_protocol.node.host import Host, Served
 from qpq_protocol.server import Server
-
-_CONCURRENCY = ("--max-negotiations", "--max-negotiations-per-partner")
-_SERVER_ONLY = ("--listen", "--drain-seconds", "--partners", *_CONCURRENCY)
-
-_Stamp = tuple[tuple[Path, int, int, int], ...]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,18 +23,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "file", type=Path, metavar="FILE.toml", help="shared settings, and [partners.NAME] tables"
     )
     parser.add_argument("--listen", metavar="HOST:PORT", help="in place of the file's own")
+    parser.add_argument(
+        "--probe-listen", metavar="HOST:PORT", help="answer /livez and /readyz here, over plain HTTP"
+    )
+    parser.add_argument(
+        "--refuse-overlap", action="store_true", help="refuse a second deal with a partner for the same hours"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON line for each negotiation")
 
 
 def run(args: argparse.Namespace) -> Exit:
-    settings = _settings(args.file)
+    settings = read_settings(args.file)
     address, grace = args.listen or settings.get("--listen"), settings.get("--drain-seconds", 60)
     if not isinstance(address, str):
         raise InputError(f'{args.file}: give the address, as listen = "HOST:PORT"')
     if not isinstance(grace, int | float) or not 0 <= grace <= threading.TIMEOUT_MAX:
         raise InputError(f"{args.file}: drain_seconds must be a number, zero or more")
+    probe = args.probe_listen or settings.get("--probe-listen")
+    if not isinstance(probe, str | None):
+        raise InputError(f'{args.file}: probe_listen must be "HOST:PORT"')
+    refuse_overlap = args.refuse_overlap or settings.get("--refuse-overlap", False)
+    if not isinstance(refuse_overlap, bool):
+        raise InputError(f"{args.file}: refuse_overlap must be true or false")
     limits = Limits(
-        **{flag[2:].replace("-", "_"): settings[flag] for flag in _CONCURRENCY if flag in settings}
+        **{flag[2:].replace("-", "_"): settings[flag] for flag in CONCURRENCY if flag in settings}
     )
     printing = threading.Lock()
 
@@ -51,8 +54,26 @@ def run(args: argparse.Namespace) -> Exit:
         with printing:
             _report(served, as_json=args.json)
 
-    with running.cancelled_by(signal.SIGTERM, signal.SIGINT) as stop:
-        server = Server(address, _Partners(args.file), limits=limits, on_end=report)
+    with (
+        running.ended_by_sigterm(),
+        running.cancelled_by(signal.SIGTERM, signal.SIGINT) as stop,
+        _events_shown(),
+    ):
+        try:
+            partners = Partners(args.file)
+        except InputError:
+            _finish_signed_folders(args.file, report)
+            raise
+        server = Server(
+            address,
+            partners,
+            limits=limits,
+            on_end=report,
+            refuse_overlap=refuse_overlap,
+            probe_address=probe,
+        )
+        if server.probe_address:
+            warn(f"Answering probes on {server.probe_address}")
         warn(f"Listening on {server.address}")
         while not stop.wait(0.2):
             pass
@@ -61,87 +82,35 @@ def run(args: argparse.Namespace) -> Exit:
     return Exit.DONE
 
 
-class _Partners:
-    """The file's partners, built again only when the file or one that it names has changed."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._watched = [path]
-        self._stamp: _Stamp | None = None
-        self._peers: dict[str, Peer] = {}
-        self._tables: dict[object, ContentProvider | Cdn] = {}
-
-    def __call__(self) -> dict[str, Peer]:
-        if (stamp := _stamp(self._watched)) != self._stamp:
-            self._stamp = stamp
-            try:
-                self._peers = self._build()
-            except InputError as error:
-                if not self._peers:
-                    raise
-                warn(f"qpq: not reloaded, so the earlier settings stay in use: {error}")
-        return self._peers
-
-    def _build(self) -> dict[str, Peer]:
-        partners = _read_partners(self._path)
-        named = (p for args in partners.values() for p in (args.data, args.identity, *args.trust))
-        self._watched = list(dict.fromkeys([self._path, *named]))
-        self._stamp = _stamp(self._watched)
-        tables, peers = {}, {}
-        for name, args in partners.items():
-            key = args.role, _stamp([args.data]), args.scheduler, running.limits(args)
-            try:
-                if key not in tables:
-                    tables[key] = self._tables.get(key) or party_flags.load_party(args)
-                peers[name] = party_flags.make_peer(args, tables[key])
-            except InputError as error:
-                raise InputError(*(f"partner {name}: {problem}" for problem in error.problems)) from None
-        self._tables = dict(tables.items())
-        return peers
+def _finish_signed_folders(path: Path, report: Callable[[Served], None]) -> None:
+    """A server that cannot start, for want of its tables say, can still write out what it has signed."""
+    for entry in read_entries(path):
+        with suppress(InputError):
+            host = Host(running.tableless_node(entry.parse()))
+            for folder in host.unfinished():
+                if served := host.finish(entry.name, folder, lambda _: False):
+                    report(served)
 
 
-class _Parser(argparse.ArgumentParser):
-    """A parser that raises `InputError` where argparse would exit, so that a bad file cannot stop the server."""
+class _Events(logging.Handler):
+    """Prints what the library logs below a warning: reloads, and callers that were told to try later."""
 
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{self.prog}: {message}")
-
-
-def _settings(path: Path) -> dict[str, Any]:
-    return {as_flag(key): value for key, value in read_toml(path).items()}
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno == logging.INFO:
+            warn(f"qpq: {record.getMessage()}")
 
 
-def _read_partners(path: Path) -> dict[str, argparse.Namespace]:
-    settings = _settings(path)
-    tables = settings.get("--partners")
-    if not isinstance(tables, dict) or not tables or not all(isinstance(t, dict) for t in tables.values()):
-        raise InputError(f"{path} must have a table [partners.NAME] for each partner")
-    shared = {flag[2:]: value for flag, value in settings.items() if flag not in _SERVER_ONLY}
-    partners = {}
-    for name, own in tables.items():
-        if not re.fullmatch(r"\w[\w .-]{0,63}", name):  # It becomes a folder's name.
-            raise InputError(
-                f"{path}: a partner's name may hold letters, digits, dots and dashes: {quoted(name)}"
-            )
-        parser = _Parser(f"{path}, partner {name}", add_help=False, allow_abbrev=False)
-        party_flags.add_party(parser)
-        inherited = as_words(shared, parser, path, skip=[as_flag(key) for key in own])
-        args = partners[name] = parser.parse_args(inherited + as_words(own, parser, path))
-        if "out" not in own:
-            args.out /= name
-    return partners
-
-
-def _stamp(paths: Iterable[Path]) -> _Stamp:
-    stamps = []
-    for path in paths:
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            try:
-                status = file.stat()
-            except OSError:
-                continue
-            stamps.append((file, status.st_ino, status.st_mtime_ns, status.st_size))
-    return tuple(stamps)
+@contextmanager
+def _events_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("qpq_protocol"), _Events()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _report(served: Served, *, as_json: bool) -> None:

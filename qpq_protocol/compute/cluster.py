@@ -1,5 +1,6 @@
 """Blocks on a Dask cluster. The peer holds only recipes, and streams values in and out a few at a time."""
 
+import asyncio
 import hashlib
 import itertools
 import math
@@ -7,9 +8,12 @@ import pickle
 import time
 import uuid
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, wait
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 from qpq_protocol._util.extras import import_extra
@@ -23,7 +27,21 @@ _WINDOW = 2
 _RETRIES = 8
 _LARGE_BYTES = 1 << 16
 
+_POLL_SECONDS = 0.1
+
 _serials = itertools.count()
+_check: ContextVar[Callable[[], object]] = ContextVar("check", default=lambda: None)
+"""It belongs to a thread and not to a cluster, since a server's negotiations share their cluster."""
+
+
+@contextmanager
+def interrupted_by(check: Callable[[], object]) -> Iterator[None]:
+    """Within the block, this thread calls `check` while it waits on any cluster. What that raises ends the wait."""
+    token = _check.set(check)
+    try:
+        yield
+    finally:
+        _check.reset(token)
 
 
 def connect(address: str) -> Any:
@@ -70,7 +88,8 @@ class Cluster:
 
         def scatter(bundle: int) -> Any:
             key = _key("hold")
-            return self.client.scatter({key: [values[index] for index in spans[bundle]]})[key]
+            content = {key: [values[index] for index in spans[bundle]]}
+            return self.wait_for(lambda: self.client.scatter(content, asynchronous=True))[key]
 
         return ClusterShards(self, len(values), _Recipe(scatter))
 
@@ -79,6 +98,28 @@ class Cluster:
         spans = bundles(count)
         recipe = _Recipe(lambda bundle: self.client.submit(loader(spans[bundle]), key=_key("load")))
         return ClusterShards(self, count, recipe)
+
+    def wait_for(self, request: Callable[[], Awaitable[Any]]) -> Any:
+        """Make a request on the client's own event loop. Dask's blocking calls wait for ever for a worker."""
+
+        async def make() -> Any:
+            return await request()
+
+        self._require_open()
+        pending = asyncio.run_coroutine_threadsafe(make(), self.client.loop.asyncio_loop)
+        try:
+            while not wait([pending], _POLL_SECONDS).done and not pending.cancelled():
+                _check.get()()
+                self._require_open()
+        except BaseException:
+            with suppress(RuntimeError):  # The loop may have closed.
+                pending.cancel()
+            raise
+        return pending.result()
+
+    def _require_open(self) -> None:
+        if self.client.status == "closed":
+            raise TransportError("the Dask client is closed, or its scheduler is gone", "CLUSTER")
 
     def was_lost(self, error: BaseException) -> bool:
         """Whether a worker's death caused the error, and not the task's own code."""
@@ -141,10 +182,12 @@ class ClusterShards(OnDemand[T]):
             futures = self._futures[wanted.start : wanted.stop]
             try:
                 if all(future is not None for future in futures):
-                    return self.cluster.client.gather(futures)  # type: ignore[no-any-return]
+                    gather = partial(self.cluster.client.gather, futures, asynchronous=True)
+                    return self.cluster.wait_for(gather)  # type: ignore[no-any-return]
             except BaseException as error:
                 if not self.cluster.was_lost(error):
                     raise
+            _check.get()()
             time.sleep(0.2 * attempt)  # The client hears of a loss a moment after it happens.
             for bundle in wanted:
                 self._mend(bundle)

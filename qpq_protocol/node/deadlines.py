@@ -14,19 +14,28 @@ _POLL_SECONDS = 0.02
 
 
 class Deadlines:
-    """Enforces a negotiation's connect, idle and overall time-outs, and its cancellation."""
+    """Enforces a negotiation's time-outs for connecting, for silence and in all, and its cancellation.
+
+    Args:
+        first_wait: Seconds to wait for the first call, or None for no limit. After it, `limits` apply.
+
+    Attributes:
+        met_at: When the first call opened, on the monotonic clock.
+    """
 
     def __init__(self, limits: Limits, first_wait: float | None, cancel: threading.Event | None) -> None:
         self.wake = threading.Event()
         self._limits, self._cancel = limits, cancel
         self._patience = math.inf if first_wait is None else first_wait
-        self._since = time.monotonic()
+        self._since = self._began = time.monotonic()
         self._deadline = math.inf
+        self.met_at: float | None = None
 
     def note_contact(self) -> None:
         """Only the first call counts, or a peer could hold this one for ever by reconnecting."""
         if self._deadline == math.inf:
-            self._deadline = time.monotonic() + self._limits.deadline
+            self.met_at = time.monotonic()
+            self._deadline = self.met_at + self._limits.deadline
             self._patience = self._limits.timeout
             self.note_progress()
 
@@ -38,9 +47,16 @@ class Deadlines:
         self._deadline = time.monotonic() + seconds
 
     def check(self) -> None:
+        self._check(self._deadline)
+
+    def check_computing(self) -> None:
+        """`check` for a wait on a cluster. Before the first call, the deadline counts from the start."""
+        self._check(self._began + self._limits.deadline if self.met_at is None else self._deadline)
+
+    def _check(self, deadline: float) -> None:
         if self._cancel and self._cancel.is_set():
             raise StoppedError("the negotiation was cancelled", "CANCELLED")
-        if time.monotonic() > self._deadline:
+        if time.monotonic() > deadline:
             raise TransportError(
                 f"the negotiation passed its deadline of {self._limits.deadline:g} s", "TIMEOUT"
             )

@@ -1,5 +1,6 @@
 """What a failure means: which error this side's caller gets, and which fixed code the other side does."""
 
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from qpq_protocol.errors import (
@@ -12,6 +13,7 @@ from qpq_protocol.errors import (
     TransportError,
 )
 from qpq_protocol.market.model import Role
+from qpq_protocol.node.windows import WindowError
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.opening import ROLES, WIRE_ROLES
 from qpq_protocol.protocol.rules import NAMES, Rule, Violation
@@ -23,7 +25,8 @@ _MEANINGS = {
     "WRONG_NEGOTIATION": "the two sides do not hold the same negotiation; run both again to start afresh",
     "LIMIT_EXCEEDED": "a limit was exceeded",
     "UNSUPPORTED": "a version or a feature is not supported",
-    "TERMS_MISMATCH": "the terms, the roles or the clocks do not match",
+    "TERMS_MISMATCH": "the terms, the roles or the clocks do not match, or the window has ended or is already "
+    "covered by a deal",
     "OWN_INPUT": "its own data does not fit this market",
     "CANCELLED": "it was cancelled",
     "INTERNAL": "it failed internally",
@@ -70,6 +73,8 @@ def code_name(abort: pb.Abort) -> str:
 def classify(error: Exception, negotiation: Negotiation, own: Role, culprit: Role) -> Failure:
     if isinstance(error, TransportError | OSError | MemoryError):
         return Failure(error, None)
+    if isinstance(error, WindowError):
+        return Failure(error, _abort(error.code))
     if isinstance(error, TermsError):  # The other side's hello lacks this side's method.
         return Failure(error, _abort(Rule.FEATURES.code, Rule.FEATURES))
     if not isinstance(error, Violation):
@@ -83,9 +88,21 @@ def classify(error: Exception, negotiation: Negotiation, own: Role, culprit: Rol
         return Failure(NegotiationError(f"{error.detail}; run both again to start afresh", code), abort)
     if culprit is own:
         return Failure(InputError(f"this side's own message was not sent: {error}"), abort)
-    return Failure(
-        CounterpartyError(f"{NAMES[culprit]} broke the protocol: {error}", code, f"R{rule.number}"), abort
-    )
+    return Failure(CounterpartyError(_blame(error, negotiation, culprit), code, f"R{rule.number}"), abort)
+
+
+def _blame(violation: Violation, negotiation: Negotiation, culprit: Role) -> str:
+    """Two violations have an innocent cause that is more likely than any other."""
+    if violation.rule is Rule.CLOCK and culprit in negotiation.stances:
+        theirs = datetime.fromtimestamp(negotiation.stances[culprit].issued_at, UTC)
+        return (
+            f"the two clocks differ too much (R{Rule.CLOCK.number}): this side's shows {datetime.now(UTC):%F %T} "
+            f"UTC, and {NAMES[culprit]}'s showed {theirs:%F %T} UTC. Either may be the wrong one"
+        )
+    blame = f"{NAMES[culprit]} broke the protocol: {violation}"
+    if "certificates changed" in violation.detail:
+        return f"{blame}. If it has renewed its certificate since this began, run both again to start afresh"
+    return blame
 
 
 def _abort(code: str, rule: Rule | None = None, culprit: Role | None = None) -> pb.Abort:

@@ -1,15 +1,28 @@
 """A party that a server negotiates for, in a new folder each time."""
 
 import threading
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from qpq_protocol._util.folder import is_unfinished
+from qpq_protocol._util.files import sync_folder
+from qpq_protocol._util.folder import AGREEMENT, SEED, is_unfinished
+from qpq_protocol._util.lock import FolderInUse
+from qpq_protocol.audit.agreement import PARTIES
+from qpq_protocol.audit.journal import is_staged, locked
+from qpq_protocol.audit.own_log import OwnLog
 from qpq_protocol.errors import InputError
+from qpq_protocol.market.model import Role
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.parties import PartyNode
+from qpq_protocol.node.reuse import earlier_result
+from qpq_protocol.node.session import SIGNING
+from qpq_protocol.node.tableless import TablelessNode
+from qpq_protocol.node.windows import OverlapGuard
 from qpq_protocol.outcome import Outcome
+from qpq_protocol.pki.chain import Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.transport.endpoint import Inbox
@@ -36,7 +49,7 @@ class Served:
 class Host:
     """All that a server needs in order to answer one partner's calls."""
 
-    _node: PartyNode
+    _node: PartyNode | TablelessNode
 
     @property
     def identity(self) -> Identity:
@@ -47,17 +60,147 @@ class Host:
         """Who may call."""
         return self._node.trust[self._node.caller]
 
-    def answer(self, partner: str, tag: str, inbox: Inbox, cancel: threading.Event) -> Served:
-        """Run one negotiation. `tag` names its folder, and is the same when the caller resumes."""
-        node = self._node
-        unfinished = [folder for folder in node.out.glob(f"*-{tag}") if is_unfinished(folder)]
-        folder = unfinished[0] if unfinished else node.out / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{tag}"
-        link = Link(node.caller, inbox)
+    @property
+    def out(self) -> Path:
+        """The folder that holds one folder for each negotiation."""
+        return self._node.out
+
+    def earlier_result(self) -> Outcome | None:
+        """What `out` itself holds, if it is a finished negotiation like the one that this party would run."""
+        return earlier_result(self._node)
+
+    def is_in_use(self, tag: str) -> bool:
+        """Whether another server is running that negotiation."""
         try:
-            outcome = node.run(folder, [link], first_wait=node.limits.timeout, progress=None, cancel=cancel)
+            for folder in filter(is_unfinished, self._folders(tag)):
+                with suppress(OSError), locked(folder):
+                    pass
+        except FolderInUse:
+            return True
+        return False
+
+    def answer(
+        self,
+        partner: str,
+        tag: str,
+        inbox: Inbox,
+        cancel: threading.Event,
+        make_guard: Callable[[Path, Role], OverlapGuard],
+    ) -> Served | None:
+        """Run one negotiation. `tag` names its folder, and is the same when the caller resumes.
+
+        Returns None if there was none to run: it has already ended, or another server is running it.
+        """
+        folders = self._folders(tag)
+        resumed = next(filter(is_unfinished, folders), None)
+        if not resumed and (finished := [folder for folder in folders if (folder / AGREEMENT).exists()]):
+            self._send_receipt(finished[0], inbox)
+            return None
+        folder = resumed or self.out / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{tag}"
+        guard = make_guard(folder, self._node.caller)
+        try:
+            self._node.check_certificates(listening=True)
+            outcome = self._run(folder, inbox, cancel, guard)
+        except FolderInUse:
+            return None
+        except _CannotResume as refusal:
+            return Served(partner, _abandon_unless_signed(folder), None, refusal.error)
         except Exception as error:
-            if unfinished and isinstance(error, InputError) and not link.stream and not link.met:
-                # The data has changed since. With the folder out of the way, the caller learns to start afresh.
-                folder = folder.rename(folder.with_name(f"{folder.name}-abandoned"))
             return Served(partner, folder, None, error)
-        return Served(partner, folder, outcome, None)
+        return Served(partner, folder, replace(outcome, notes=(*outcome.notes, *guard.warnings)), None)
+
+    def unfinished(self) -> list[Path]:
+        return sorted(seed.parent for seed in self.out.glob(f"*/{SEED}"))
+
+    def finish(self, partner: str, folder: Path, is_another: Callable[[Chain], bool]) -> Served | None:
+        """Write out a folder whose log holds both signatures and no seal. Returns None for any other.
+
+        Raises:
+            FolderInUse: It is being finished already.
+        """
+        try:
+            log = OwnLog.read(folder)
+            if log.ending or len(log.signers) < len(PARTIES) or log.role is not self._node.role:
+                return None
+            if is_another(log.negotiation.transcript.chains[self._node.caller]):
+                return None
+            if (folder / AGREEMENT).exists() and log.chain and log.chain.key != self.identity.chain.key:
+                return None  # Only the seal is missing, which needs the earlier key.
+            nobody = Inbox()
+            nobody.close()
+            return Served(partner, folder, self._run(folder, nobody, None, None, offline=True), None)
+        except FolderInUse:
+            raise
+        except Exception as error:
+            cause = error.error if isinstance(error, _CannotResume) else error
+            return Served(partner, folder, None, cause) if is_unfinished(folder) else None
+
+    def _folders(self, tag: str) -> list[Path]:
+        return sorted(self.out.glob(f"*-{tag}"))
+
+    def _run(
+        self,
+        folder: Path,
+        inbox: Inbox,
+        cancel: threading.Event | None,
+        guard: OverlapGuard | None,
+        *,
+        offline: bool = False,
+    ) -> Outcome:
+        """If the tables have changed and a signature may already exist, go on without them."""
+        node, resuming = self._node, is_unfinished(folder)
+        tableless = TablelessNode(
+            node.role, node.identity, node.trust, node.out, node.limits, node.keep_transcript
+        )
+        for runner in (node, tableless):
+            link = Link(node.caller, inbox)
+            try:
+                return runner.run(
+                    folder,
+                    [link],
+                    first_wait=node.limits.timeout,
+                    progress=None,
+                    cancel=cancel,
+                    guard=guard,
+                    offline=offline,
+                )
+            except InputError as error:
+                if not resuming or link.stream or link.met or isinstance(error, FolderInUse):
+                    raise
+                refusal = _CannotResume(error)
+            if not _may_be_signed(folder):
+                break
+        raise refusal
+
+    def _send_receipt(self, folder: Path, inbox: Inbox) -> None:
+        """The caller has come back only to hear that this side holds the last signature."""
+        link = Link(self._node.caller, inbox)
+        if link.renew(threading.Event()):
+            link.send_sync(self._node.role, OwnLog.read(folder).negotiation.transcript, b"")
+            link.drop(flush=True)
+
+
+class _CannotResume(Exception):
+    """An unfinished folder was refused before anything was said to the caller."""
+
+    def __init__(self, error: InputError) -> None:
+        super().__init__(error)
+        self.error = error
+
+
+def _may_be_signed(folder: Path) -> bool:
+    """Whether the statement is complete, so that a signature exists or may be on its way."""
+    try:
+        log = OwnLog.read(folder)
+        return bool(log.signers) or log.negotiation.state in SIGNING
+    except InputError:
+        return is_staged(folder) or (folder / AGREEMENT).exists()
+
+
+def _abandon_unless_signed(folder: Path) -> Path:
+    """With the folder out of the way, the caller learns to start afresh. Returns where it is now."""
+    with suppress(FolderInUse, OSError), locked(folder):
+        if not _may_be_signed(folder):
+            folder = folder.rename(folder.with_name(f"{folder.name}-abandoned"))
+            sync_folder(folder.parent)
+    return folder

@@ -7,22 +7,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from qpq_protocol._util.files import write_new
-from qpq_protocol._util.folder import AGREEMENT
-from qpq_protocol.audit.agreement import Agreement
-from qpq_protocol.audit.journal import SIGNED, Journal
-from qpq_protocol.audit.result import load_result, save_result
-from qpq_protocol.compute.cluster import Cluster
+from qpq_protocol.audit.journal import SIGNED, Journal, needs_no_tables
+from qpq_protocol.compute.cluster import Cluster, interrupted_by
 from qpq_protocol.compute.workers import Threads, Workers
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
+from qpq_protocol.node.publisher import Publisher
 from qpq_protocol.node.session import Session
 from qpq_protocol.node.telemetry import observed
+from qpq_protocol.node.windows import WindowGuard
 from qpq_protocol.outcome import Outcome, Progress
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
@@ -57,19 +56,33 @@ class Node(ABC, Generic[_S]):
     log_version: int
     workers: int | Cluster | None
     """A number of threads, a cluster, or None for one thread a core."""
+    has_tables = True
+    """Whether it has all that it takes to write messages and results."""
 
     @abstractmethod
     def author(self, workers: Workers, secrets: Secrets, *, listening: bool) -> _S: ...
 
     @abstractmethod
     def conclude(self, author: _S, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
-        """Write this node's own files into `folder`, and add what it knows to the public outcome."""
+        """Write this node's own files into `folder`, and add what it knows to the public outcome.
+
+        It is called before the signatures, as soon as the statement is complete. The files stay out of sight
+        until both parties have signed.
+        """
 
     def check_certificates(self, *, listening: bool) -> None:
         """An open connection outlives its certificates, so every negotiation checks them anew."""
         self.identity.check(listening=listening)
         for trust in self.trust.values():
             trust.check_usable()
+
+    @property
+    def returns_policy(self) -> bool:
+        """Whether its outcomes hold the policy. On a cluster that would bring every user into this process."""
+        return self.role is Role.CP and self.has_tables and not isinstance(self.workers, Cluster)
+
+    def open_workers(self) -> AbstractContextManager[Workers]:
+        return nullcontext(self.workers) if isinstance(self.workers, Cluster) else Threads(self.workers)
 
     def run(
         self,
@@ -79,57 +92,68 @@ class Node(ABC, Generic[_S]):
         first_wait: float | None,
         progress: OnProgress | None,
         cancel: threading.Event | None,
+        guard: WindowGuard | None = None,
+        offline: bool = False,
     ) -> Outcome:
+        """Negotiate in `out`, or go on with the negotiation that it holds.
+
+        Args:
+            guard: In place of the one that refuses only a window that has ended.
+            offline: The links lead nowhere, so it does not matter whether the certificates are still good.
+        """
         listening = links[0].source.listening
-        self.check_certificates(listening=listening)
+        if not offline:
+            self.check_certificates(listening=listening)
         journal = Journal(out, self.role, self.identity, self.log_version)
         confirmed, keep_blocks = False, self.keep_transcript
+        if journal.past.envelopes and first_wait is None:
+            first_wait = self.limits.timeout
+        deadlines = Deadlines(self.limits, first_wait, cancel)
         try:
-            with self._open_workers() as workers, observed(self.role, progress) as observation:
-                negotiation = Negotiation(self._admit, workers, lambda: time.time() + self.limits.clock_skew)
-                author = self.author(workers, journal.secret, listening=listening)
-                if journal.past and first_wait is None:
-                    first_wait = self.limits.timeout
-                deadlines = Deadlines(self.limits, first_wait, cancel)
+            with (
+                self.open_workers() as workers,
+                interrupted_by(deadlines.check_computing),
+                observed(self.role, progress) as observation,
+            ):
+                computes = self.has_tables and not needs_no_tables(journal.past)
+                negotiation = Negotiation(
+                    partial(self._admit, journal, offline),
+                    workers if computes else None,
+                    lambda: time.time() + self.limits.clock_skew,
+                )
+                author = self.author(workers, journal.secret, listening=listening) if computes else None
+                conclude = partial(self.conclude, author, negotiation) if author else None
+                publisher = Publisher(
+                    journal, negotiation, self.role, conclude, with_policy=self.returns_policy
+                )
                 session = Session(
-                    negotiation, author, self.identity, journal, links, deadlines, observation.on_round
+                    *(negotiation, self.role, author, self.identity, journal, links, deadlines),
+                    progress=observation.on_round,
+                    stage=publisher.stage,
+                    guard=guard or WindowGuard(),
                 )
                 try:
                     session.negotiate()
-                    outcome = self._publish(author, negotiation, journal)
-                    observation.outcome = outcome
+                    outcome = observation.outcome = publisher.publish()
                     keep_blocks |= negotiation.keeps_blocks
                     confirmed = session.await_receipts(self.limits)
                 finally:
+                    observation.met_at = deadlines.met_at
                     session.hang_up()
         finally:
-            failed = journal.ending not in (None, SIGNED)
-            journal.close(finished=confirmed or failed, keep_blocks=keep_blocks)
+            finished = bool(journal.ending) and (confirmed or journal.ending != SIGNED)
+            journal.close(finished=finished, keep_blocks=keep_blocks)
         _log.info(
             "negotiation %s: %s after %d rounds", outcome.negotiation_id, outcome.status, outcome.rounds
         )
         return outcome if confirmed else replace(outcome, notes=(*outcome.notes, _UNCONFIRMED))
 
-    def _open_workers(self) -> AbstractContextManager[Workers]:
-        return nullcontext(self.workers) if isinstance(self.workers, Cluster) else Threads(self.workers)
-
-    def _publish(self, author: _S, negotiation: Negotiation, journal: Journal) -> Outcome:
-        if journal.ending:
-            on_cluster = isinstance(self.workers, Cluster)
-            return load_result(journal.folder, with_policy=self.role is Role.CP and not on_cluster)
-        agreement = Agreement.of(negotiation)
-        with journal.publishing() as folder:
-            outcome = self.conclude(author, negotiation, agreement.outcome, folder)
-            save_result(folder, self.role, outcome)
-            write_new(folder / AGREEMENT, agreement.encode())
-        journal.seal(SIGNED)
-        return outcome
-
-    def _admit(self, role: Role, chain: Chain) -> None:
+    def _admit(self, journal: Journal, offline: bool, role: Role, chain: Chain) -> None:
         if role is self.role:
-            if chain.sha256 != self.identity.chain.sha256:
+            if chain.sha256 != journal.chain.sha256:
                 raise CertificateError(f"{chain} speaks as {NAMES[role]}, which is this side's role")
-        elif role in self.trust:
-            self.trust[role].check(chain)
-        else:
+        elif role not in self.trust:
             raise CertificateError("no third party takes part in this negotiation")
+        elif not offline:
+            # What this side has signed stays good when a certificate expires.
+            self.trust[role].check(chain, journal.past.written if journal.past.is_binding else None)

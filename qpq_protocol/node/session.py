@@ -12,6 +12,7 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.node import failures
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
+from qpq_protocol.node.windows import Window, WindowGuard
 from qpq_protocol.outcome import Progress
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.author import MessageAuthor
@@ -19,12 +20,18 @@ from qpq_protocol.protocol.frames import decode_frame, message_frames
 from qpq_protocol.protocol.manifest import check_block, describe_block
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import NAMES, Rule, Violation
-from qpq_protocol.protocol.states import State
+from qpq_protocol.protocol.states import MethodState, State
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.v1.service_pb2 import Envelope
 
 _log = logging.getLogger(__name__)
+
+SIGNING = (State.CDN_SIGNATURE, State.CP_SIGNATURE)
+
+_TRUST_THE_OLD = (
+    ". If the other side has renewed its certificate, trust the earlier one as well until this has ended"
+)
 
 
 @dataclass
@@ -37,20 +44,32 @@ class _Arrival:
 
 
 class Session:
-    """Runs one node's side of a negotiation over its links, from the journal's last record to the end."""
+    """Runs one node's side of a negotiation over its links, from the journal's last record to the end.
+
+    Args:
+        author: None where the tables are not at hand. Then the referee has no workers either.
+        stage: Puts this node's results on disk. It is called before this node signs or relays a signature.
+        guard: Decides whether a party may commit itself to the deal's window.
+    """
 
     def __init__(
         self,
         negotiation: Negotiation,
-        author: MessageAuthor,
+        role: Role,
+        author: MessageAuthor | None,
         identity: Identity,
         journal: Journal,
         links: Sequence[Link],
         deadlines: Deadlines,
+        *,
         progress: Callable[[Progress], object],
+        stage: Callable[[], object],
+        guard: WindowGuard,
     ) -> None:
         self._negotiation, self._transcript = negotiation, negotiation.transcript
-        self._author, self._role, self._identity = author, author.role, identity
+        self._author, self._role, self._identity = author, role, identity
+        self._stage, self._guard = stage, guard
+        self._is_staged = self._window_is_checked = False
         self._journal, self._links, self._deadlines, self._progress = journal, links, deadlines, progress
         self._blocks: list[Sequence[bytes]] = []
         self._arrival: _Arrival | None = None
@@ -63,7 +82,11 @@ class Session:
         try:
             while self._negotiation.speaker:
                 self._deadlines.check()
-                if self._negotiation.speaker is self._role and self._is_level():
+                if self._negotiation.state in SIGNING and not self._is_staged:
+                    self._stage()
+                    self._is_staged = True
+                    self._deadlines.note_progress()
+                elif self._negotiation.speaker is self._role and self._is_level():
                     self._speak()
                 else:
                     self._listen()
@@ -102,7 +125,7 @@ class Session:
 
     def _replay(self) -> None:
         block_store = self._journal.block_store
-        for envelope in self._journal.past:
+        for envelope in self._journal.past.envelopes:
             try:
                 entry = self._transcript.authenticate(envelope)
                 self._negotiation.check(entry)
@@ -110,21 +133,41 @@ class Session:
                 blocks = block_store.claim(block.size for block in listed)
                 for block, content in zip(listed, blocks, strict=True):
                     check_block(block, content)
-                # Once the log is sealed nothing more is said, so the data may since have changed.
-                self._accept(entry, blocks, recalled=entry.sender is self._role and not self._journal.ending)
+                self._accept(entry, blocks, recalled=entry.sender is self._role)
             except Violation as error:
-                raise InputError(f"cannot resume from {self._journal.folder}: {error}") from None
+                advice = _TRUST_THE_OLD if error.rule is Rule.TRUSTED else ""
+                raise InputError(f"cannot resume from {self._journal.folder}: {error}{advice}") from None
             for link in self._links:
                 if self._comes_from(link, entry.sender):
                     link.note_received(entry, len(self._transcript))
         block_store.drop_unclaimed()
-        if self._journal.past:
+        if self._negotiation.state is State.SIGNED and self._role is not Role.MEDIATOR:
+            for link in self._links:
+                link.source.caller = (
+                    None  # The partner may fetch the last signature with a renewed certificate.
+                )
+        if self._transcript.entries:
             _log.info("resuming after %d messages", len(self._transcript))
         self._deadlines.note_progress()
 
     def _speak(self) -> None:
-        self._suspect = self._role, None
-        draft, block_store = self._author.draft(self._negotiation), self._journal.block_store
+        self._suspect, state = (self._role, None), self._negotiation.state
+        if not self._author:
+            raise InputError(
+                "the tables or the settings changed before this side had signed, so it has withdrawn"
+            )
+        if state in SIGNING and self._negotiation.statement.agreed:
+            with self._guard.signing(Window.of(self._negotiation.joint.terms)):
+                self._say(self._author)
+                self._journal.commit()
+            return
+        if isinstance(state, MethodState) and self._role is not Role.MEDIATOR and not self._window_is_checked:
+            self._guard.check(Window.of(self._negotiation.joint.terms))
+            self._window_is_checked = True
+        self._say(self._author)
+
+    def _say(self, author: MessageAuthor) -> None:
+        draft, block_store = author.draft(self._negotiation), self._journal.block_store
         for content in draft.blocks:
             block_store.append(content)
             draft.message.blocks.append(describe_block(content))
@@ -233,9 +276,9 @@ class Session:
             self._progress(step)
 
     def _accept(self, entry: Entry, blocks: Sequence[bytes], *, recalled: bool) -> None:
-        if recalled:
+        if recalled and self._author:
             self._author.recall(self._negotiation, entry)
-        self._negotiation.accept(entry, blocks)
+        self._negotiation.accept(entry, blocks if self._author else ())
         self._blocks.append(blocks)
 
     def _share(self) -> None:
@@ -265,9 +308,11 @@ class Session:
             with suppress(OSError):
                 self._journal.record_rejection(evidence.envelope, error)
         if self._is_in_doubt():
+            renewed = self._journal.chain.der != self._identity.chain.der
+            advice = f", if need be with this side's earlier identity, {self._journal.chain}" * renewed
             raise InDoubtError(
                 f"the outcome is in doubt: this side has signed and lacks the provider's signature ({failure.error}). "
-                "Run the same command again on both sides to fetch it",
+                f"Run the same command again on both sides to fetch it{advice}",
                 "IN_DOUBT",
             ) from error
         begun = self._transcript.entries or culprit is not self._role or any(link.met for link in self._links)

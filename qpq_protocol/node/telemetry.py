@@ -11,6 +11,8 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import Outcome, Progress
 
 _SCOPE = "qpq_protocol"
+_SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600)
+"""The buckets of the duration. OpenTelemetry's own are meant for milliseconds."""
 
 
 class Observation:
@@ -20,6 +22,8 @@ class Observation:
         self._progress, self._tracer = progress, tracer
         self._round_began = time.time_ns()
         self.outcome: Outcome | None = None
+        self.met_at: float | None = None
+        """When the other side's first call opened, on the monotonic clock. The duration counts from then."""
 
     def on_round(self, step: Progress) -> None:
         if self._tracer:
@@ -45,7 +49,7 @@ def observed(role: Role, progress: Callable[[Progress], object] | None) -> Itera
         yield Observation(progress)
         return
     trace, metrics = api
-    tracer, meter, began = trace.get_tracer(_SCOPE), metrics.get_meter(_SCOPE), time.monotonic()
+    tracer, meter = trace.get_tracer(_SCOPE), metrics.get_meter(_SCOPE)
     observation, labels = Observation(progress, tracer), {"qpq.role": str(role), "qpq.status": "error"}
     # An exception's text may quote this side's data, so only its type is recorded.
     with tracer.start_as_current_span(
@@ -65,4 +69,14 @@ def observed(role: Role, progress: Callable[[Progress], object] | None) -> Itera
                 )
                 meter.create_histogram("qpq.negotiation.rounds", "{round}").record(outcome.rounds, labels)
             span.set_attributes(labels)
-            meter.create_histogram("qpq.negotiation.duration", "s").record(time.monotonic() - began, labels)
+            if observation.met_at is not None:
+                _durations(meter).record(time.monotonic() - observation.met_at, labels)
+
+
+def _durations(meter: Any) -> Any:
+    try:
+        return meter.create_histogram(
+            "qpq.negotiation.duration", "s", explicit_bucket_boundaries_advisory=_SECONDS
+        )
+    except TypeError:  # Older releases of the API take no advice on buckets.
+        return meter.create_histogram("qpq.negotiation.duration", "s")

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TypeAlias
 
 from cryptography import x509
@@ -68,6 +69,7 @@ class Trust:
         self.names = tuple(dict.fromkeys(map(normalised, [names] if isinstance(names, str) else names)))
         self.pins: list[Chain] = []
         self._authorities: list[x509.Certificate] = []
+        self._files: dict[str, bytes] = {}
         if not certificates:
             raise InputError("no certificate is trusted: name the partner's cert.pem")
         if "" in self.names:
@@ -75,6 +77,8 @@ class Trust:
         for source in certificates:
             place = "a trusted certificate" if isinstance(source, bytes) else os.fspath(source)
             pem = source if isinstance(source, bytes) else read_small(source, "the trusted certificate")
+            if not isinstance(source, bytes):
+                self._files[os.fspath(Path(source).absolute())] = pem
             try:
                 self._add(read_pem(pem))
             except CertificateError as error:
@@ -120,6 +124,19 @@ class Trust:
     def expects(self, chain: Chain) -> bool:
         """Whether a certificate is pinned or bears an expected name. Only `check` proves anything."""
         return self._pinned(chain) or bool(self._names_on(chain))
+
+    def accepts_the_same_as(self, other: "Trust") -> bool:
+        """Whether the two hold the same certificates and names."""
+        return (self.roots, self.names) == (other.roots, other.names)
+
+    def files_are_unchanged(self) -> bool:
+        """Whether every file that it was read from is still there, with the same content."""
+        try:
+            return all(
+                read_small(path, "the trusted certificate") == pem for path, pem in self._files.items()
+            )
+        except InputError:
+            return False
 
     def check_usable(self) -> None:
         """Raise `InputError` if every pin is out of date, which TLS would report only as a failed handshake."""

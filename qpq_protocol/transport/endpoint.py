@@ -4,11 +4,12 @@ import logging
 import math
 import socket
 import threading
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import grpc
@@ -55,7 +56,7 @@ class _Allowance:
         """Count a call until it ends, or raise `Busy`."""
         with self._lock:
             if self._open[caller] >= self._per_caller or self._open.total() >= self._total:
-                raise Busy
+                raise Busy("it has too many calls open")
             self._open[caller] += 1
         if not context.add_callback(lambda: self._release(caller)):
             self._release(caller)
@@ -125,9 +126,6 @@ class Endpoint:
         """Use these for later handshakes. Open connections go on as they are."""
         self._identity, self._renewal = identity, _configuration(identity, roots)
 
-    def announce_shutdown(self) -> None:
-        self.health.report(serving=False)
-
     def close(self) -> None:
         self._server.stop(grace=0.5).wait(5)
         self._pool.shutdown(wait=False, cancel_futures=True)
@@ -156,7 +154,7 @@ class Endpoint:
         stream.start_reading(requests)
         try:
             if (first := stream.peek(_FIRST_FRAME_SECONDS)) is None:
-                raise Busy
+                raise Busy("it sent nothing")
             self._route(stream, first)
         except Exception:
             stream.cancel = lambda: None  # The caller is to get the status, not a cancellation.
@@ -175,21 +173,22 @@ class Inbox:
         self._wake = threading.Event()
         self._lock = threading.Lock()
         self._latest: tuple[Stream, bytes] | None = None
-        self._closed = False
+        self._closed_because = ""
         self.caller: Chain | None = None
 
     @property
-    def is_connected(self) -> bool:
-        """Whether the latest call is still open."""
-        return bool(self._latest and not self._latest[0].ended)
+    def deserted_for(self) -> float:
+        """The seconds since its latest call ended. Zero while that is open, and before the first."""
+        return max(time.monotonic() - self._latest[0].ended_at, 0.0) if self._latest else 0.0
 
     def deliver(self, stream: Stream, ticket: bytes) -> None:
         """A caller may replace its own broken call, but may not push aside another's that is still open."""
         with self._lock:
-            if self._closed or (self.caller and stream.client and stream.client.sha256 != self.caller.sha256):
-                raise Busy
-            if self._latest and not self._latest[0].ended and self._latest[1] != ticket:
-                raise Busy
+            taken = self._latest and not self._latest[0].ended and self._latest[1] != ticket
+            if self._closed_because:
+                raise Busy("its negotiation is ending")
+            if taken or not self._is_the_callers(stream):
+                raise Busy("another caller's negotiation is under way")
             self._latest = stream, ticket
             while self._waiting:
                 self._waiting.pop().close()
@@ -199,9 +198,14 @@ class Inbox:
     def poll(self, wake: threading.Event) -> Stream | None:
         self._wake = wake
         with self._lock:
-            if self._closed and (not self._latest or self._latest[0].exhausted):
-                raise TransportError("the listener was closed before the negotiation had ended", "CLOSED")
-            return self._waiting.pop() if self._waiting else None
+            if self._closed_because and (not self._latest or self._latest[0].exhausted):
+                raise TransportError(self._closed_because, "CLOSED")
+            stream = self._waiting.pop() if self._waiting else None
+        # It may have come before a resumed negotiation had read from its log who the caller is.
+        if stream and not self._is_the_callers(stream):
+            stream.close()
+            return None
+        return stream
 
     def explain(self) -> str:
         return (
@@ -210,11 +214,15 @@ class Inbox:
             else "nobody trusted has connected"
         )
 
-    def close(self) -> None:
+    def close(self, because: str = "the listener was closed before the negotiation had ended") -> None:
+        """Take no more calls. Once the latest has ended, `poll` raises `TransportError` with this reason."""
         with self._lock:
-            self._closed = True
+            self._closed_because = self._closed_because or because
             while self._waiting:
                 self._waiting.pop().close()
+
+    def _is_the_callers(self, stream: Stream) -> bool:
+        return not (self.caller and stream.client) or stream.client.sha256 == self.caller.sha256
 
 
 def _caller(context: grpc.ServicerContext) -> Chain:
@@ -242,13 +250,24 @@ def _with_bare_codes(
     try:
         yield from method(requests, context)
     except (CertificateError, Denied) as error:
-        _log.warning("refused a call: %s", error)
+        _log_once_a_minute(logging.WARNING, f"refused a call: {error}")
         context.set_code(grpc.StatusCode.PERMISSION_DENIED)
-    except Busy:
+    except Busy as error:
+        _log_once_a_minute(logging.INFO, f"told a caller to try later: {error}")
         context.set_code(grpc.StatusCode.RESOURCE_EXHAUSTED)
     except Exception as error:
         _log.error("a call failed with %s", type(error).__name__)
         context.set_code(grpc.StatusCode.INTERNAL)
+
+
+def _log_once_a_minute(level: int, line: str) -> None:
+    """A caller that is turned away tries again many times a second."""
+    _log_once(level, line, int(time.monotonic() / 60))
+
+
+@lru_cache(maxsize=256)
+def _log_once(level: int, line: str, _minute: int) -> None:
+    _log.log(level, "%s", line)
 
 
 def _why_not(host: str, port: int) -> str:

@@ -26,7 +26,7 @@ class Health:
     """Whether a server takes new negotiations, and the two methods that tell."""
 
     def __init__(self) -> None:
-        self._serving = True
+        self.serving = True
         self._changed = threading.Condition()
 
     @property
@@ -35,7 +35,7 @@ class Health:
 
     def report(self, *, serving: bool) -> None:
         with self._changed:
-            self._serving = serving
+            self.serving = serving
             self._changed.notify_all()
 
     def _answer(
@@ -75,5 +75,5 @@ class Health:
             self._changed.notify_all()
 
     def _response(self, known: bool) -> bytes:
-        status = ("SERVING" if self._serving else "NOT_SERVING") if known else "SERVICE_UNKNOWN"
+        status = ("SERVING" if self.serving else "NOT_SERVING") if known else "SERVICE_UNKNOWN"
         return bytes(HealthCheckResponse(status=status).SerializeToString())

@@ -1,5 +1,6 @@
 """One gRPC call, as two queues of frames. Neither sending nor polling ever blocks its caller."""
 
+import math
 import queue
 import threading
 import time
@@ -25,6 +26,7 @@ class Stream:
         self.wake = threading.Event()
         """Set whenever there may be something new to poll. Whoever polls may put its own event here."""
         self.last_sent = 0.0
+        self.ended_at = math.inf
         self.answered = False
         """Whether any frame has arrived."""
         self.error: Exception | None = None
@@ -105,7 +107,7 @@ class Stream:
         except Exception as error:
             self.error = error
         with self._changed:
-            self._ended = True
+            self._ended, self.ended_at = True, time.monotonic()
             self._changed.notify_all()
         self._outgoing.put(None)
         self.wake.set()

@@ -3,21 +3,32 @@
 import os
 import shutil
 import signal
+import threading
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 
-from qpq_protocol import Cdn, ContentProvider, InputError, Limits, Protection, Terms
-from qpq_protocol.compute.cluster import Cluster
+from qpq_protocol import (
+    Cdn,
+    ContentProvider,
+    InputError,
+    Limits,
+    Protection,
+    StoppedError,
+    Terms,
+    TransportError,
+)
+from qpq_protocol.compute.cluster import Cluster, interrupted_by
 from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.protocol.methods.lists.blocks import decode_policy
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.solvers import ConstrainedSolver
 from tests.markets import random_market
 from tests.partitioning import DiesOnce, local_cluster, partition
-from tests.peers import ANY_PORT, TERMS, Process, Stage, meet, qpq
+from tests.peers import ANY_PORT, TERMS, Process, Stage, free_address, meet, qpq
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -138,6 +149,24 @@ def test_a_bad_block_found_on_a_worker_is_still_a_violation(client):
     cluster, block = Cluster(client), random_market(0)[0].blocks[0].public
     with pytest.raises(Violation, match="R502"):
         list(cluster.hold([b""]).map(decode_policy, cluster.hold([block])))
+
+
+def test_without_a_worker_a_wait_ends_at_the_deadline_or_on_cancel(stage):
+    def stop():
+        raise StoppedError("stop")
+
+    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with empty, Client(empty, set_as_default=False) as client:
+        with pytest.raises(TransportError, match=r"deadline of 0\.3 s"):
+            stage.peer("cp", cluster=client, limits=Limits(deadline=0.3)).negotiate(free_address())
+        threading.Timer(0.3, (cancel := threading.Event()).set).start()
+        with pytest.raises(StoppedError):
+            stage.peer("cp", cluster=client).negotiate(free_address(), cancel=cancel)
+        never_computed = Cluster(client).load(1, lambda span: partial(list, span))
+        with interrupted_by(stop), pytest.raises(StoppedError):
+            list(never_computed)
+    with pytest.raises(TransportError, match="closed"):
+        list(never_computed)
 
 
 def test_bad_partitions_are_named(client, tables, tmp_path, stage):

@@ -1,8 +1,10 @@
 """Faults at every message. QPQ_ALL_FAULTS=1 runs every kill, and not only a sample."""
 
 import os
+import shutil
 import signal
 import threading
+import time
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import product
@@ -12,10 +14,11 @@ import pytest
 
 from qpq_protocol import InDoubtError, InputError, Limits, NegotiationError, TransportError, VerificationError
 from qpq_protocol.audit.journal import Journal
+from qpq_protocol.audit.own_log import OwnLog
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.transcript import Transcript
 from tests.markets import load_case, random_market
-from tests.peers import ANY_PORT, OTHER, TERMS, Process, Stage, free_address, impatient, meet, together
+from tests.peers import ANY_PORT, CASES, OTHER, TERMS, Process, Stage, free_address, impatient, meet, together
 from tests.relay import Relay
 
 SHORT = replace(TERMS, max_rounds=4)
@@ -31,6 +34,7 @@ SAMPLE = [
     ("cdn", "before", RECORDS - 1),
     ("cdn", "torn", RECORDS),
 ]
+SERVER_SAMPLE = [("cdn", "full", RECORDS - 1)]
 
 
 @pytest.fixture(scope="module")
@@ -118,6 +122,53 @@ def test_the_same_command_goes_on_after_a_kill_or_a_full_disk(stage, undisturbed
         again = stack.enter_context(Process(*commands[role])).finish()
         assert (again.status, survivor.finish().status) == (0, 0), again.stderr + survivor.stderr
     assert_same_agreement(stage, undisturbed)
+
+
+@pytest.mark.parametrize(
+    ("role", "fault", "record"), KILLS if os.environ.get("QPQ_ALL_FAULTS") else SERVER_SAMPLE
+)
+def test_a_restarted_server_goes_on_too_and_needs_no_tables_once_it_has_signed(
+    stage, undisturbed, role, fault, record
+):
+    address, config = free_address(), stage.folder / "serve.toml"
+    data = shutil.copytree(CASES / "ties" / role, stage.folder / "data")
+    config.write_text(
+        f'listen = "{address}"\nrole = "{role}"\ndata = "data"\nidentity = "certs/{role}"\nprice = 0.11\n'
+        f"discount = 0.3\nmax_rounds = {SHORT.max_rounds}\ndrain_seconds = 30\n"
+        f'[partners.only]\ntrust = "certs/{OTHER[role]}/cert.pem"\nout = "run/{role}"\n'
+    )
+    caller = stage.peer(OTHER[role], terms=SHORT, limits=Limits(connect_timeout=300, receipt_timeout=120))
+
+    def serve_twice():
+        with Process(
+            "serve", config, program=(Path(__file__).with_name("victim.py"), fault, record)
+        ) as victim:
+            if fault == "full":
+                assert victim.popen.stdout.readline().startswith("only: ")
+            else:
+                assert victim.finish().status == -signal.SIGKILL
+        (folder,) = stage.out(role).iterdir()
+        if OwnLog.read(folder).is_binding:
+            shutil.copytree(CASES / "thin" / role, data, dirs_exist_ok=True)
+        with Process("serve", config) as again:
+            again.address()
+            deadline = time.monotonic() + 120
+            while not (OwnLog.read(folder).ending and called.is_set()):
+                assert time.monotonic() < deadline
+                time.sleep(0.1)
+        return folder.name
+
+    def call():
+        try:
+            return caller.negotiate(address)
+        finally:
+            called.set()
+
+    called = threading.Event()
+    outcome, name = together(call, serve_twice)
+    assert [path.name for path in stage.out(role).iterdir()] == [name]
+    assert (outcome.agreed, outcome.notes) == (True, ())
+    assert_same_agreement(stage, undisturbed, (OTHER[role], f"{role}/{name}"))
 
 
 def interrupt(stage, monkeypatch, role, number, *market, **options):

@@ -4,17 +4,34 @@ import shutil
 import signal
 import threading
 import time
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from http.client import HTTPConnection
 
 import grpc
 import pytest
+from cryptography.x509 import DNSName
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from qpq_protocol import AbortedError, Identity, InputError, Limits, Server, Terms, TransportError, verify
+from qpq_protocol import (
+    AbortedError,
+    Identity,
+    InputError,
+    Limits,
+    Server,
+    Terms,
+    TransportError,
+    Trust,
+    verify,
+)
+from qpq_protocol import server as server_module
 from qpq_protocol.cli.main import main
+from qpq_protocol.cli.partners import Partners
 from qpq_protocol.transport.options import client_options
 from tests.markets import load_case
 from tests.peers import ANY_PORT, CASES, TERMS, Process, together
 from tests.relay import Relay
+from tests.transport.authority import Issued
 
 
 class Partner:
@@ -137,6 +154,98 @@ def test_two_partners_cannot_share_a_certificate(stage):
         Server(ANY_PORT, {"one": stage.peer("cdn"), "two": stage.peer("cdn")})
 
 
+def test_callers_that_died_give_their_places_to_one_that_is_alive(stage, monkeypatch):
+    def die(_):
+        raise OSError
+
+    monkeypatch.setattr(server_module, "_DESERTED_SECONDS", 0.1)
+    partner = Partner(stage, "only")
+    with serving(partner) as server:
+        for _ in range(2):
+            together(lambda: partner.negotiate(server.address, progress=die))
+        assert partner.negotiate(server.address, timeout=20).agreed
+        partner.count = 0  # The one that lost its place comes back.
+        assert partner.negotiate(server.address, timeout=20).agreed
+        server.close(0)
+    assert len(list(stage.out("cdn/only").iterdir())) == 3
+
+
+def test_a_wildcard_is_taken_for_a_partner_only_if_it_fits_no_other(stage):
+    root = Issued("Root", ca=True)
+    partners = {
+        name: stage.peer("cdn", trust=Trust(root.pem, names=name), out=stage.out(name))
+        for name in ("a.one.example", "b.one.example", "a.two.example")
+    }
+    with Server(ANY_PORT, partners) as server:
+        one, two = (
+            stage.peer("cp", identity=Issued("cp", root, alternative=[DNSName(name)]).identity)
+            for name in ("*.one.example", "*.two.example")
+        )
+        with pytest.raises(TransportError, match="refused this side's certificate"):
+            one.negotiate(server.address)
+        assert two.negotiate(server.address).agreed
+    assert [name for name in partners if list(stage.out(name).iterdir())] == ["a.two.example"]
+
+
+def test_an_overlap_is_warned_of_or_refused_even_after_a_restart(stage, caplog):
+    start, shared, ended = datetime.now(UTC).replace(microsecond=0), stage.out("all"), queue.SimpleQueue()
+    first, other = Partner(stage, "first"), Partner(stage, "other")
+    four_hours = replace(TERMS, valid_for=timedelta(hours=4))
+    hosts = {
+        p.identity.name: stage.peer("cdn", terms=four_hours, trust=p.identity.certificate, out=shared)
+        for p in (first, other)
+    }
+
+    def deal(partner, hours, **options):
+        terms = replace(four_hours, valid_from=start + timedelta(hours=hours))
+        with Server(ANY_PORT, hosts, on_end=ended.put, **options) as server:
+            return together(lambda: partner.negotiate(server.address, terms=terms))[0], ended.get(timeout=60)
+
+    _, earlier = deal(first, 0)
+    assert (earlier.outcome.notes, caplog.text) == ((), "")
+    error, refused = deal(first, 3, refuse_overlap=True)
+    assert (type(error), error.code) == (AbortedError, "TERMS_MISMATCH")
+    assert str(earlier.folder) in str(refused.error)
+    assert deal(other, 0, refuse_overlap=True)[0].agreed
+    assert deal(first, 4, refuse_overlap=True)[0].agreed
+    caplog.clear()
+    _, warned = deal(first, 0)
+    assert str(earlier.folder) in warned.outcome.notes[0]
+    assert str(earlier.folder) in caplog.text
+
+
+def test_of_two_overlapping_negotiations_at_once_exactly_one_is_signed(stage):
+    partner, both = Partner(stage, "only"), threading.Barrier(2, timeout=60)
+    with serving(partner, refuse_overlap=True) as one, serving(partner, refuse_overlap=True) as two:
+        callers = [stage.peer("cp", identity=partner.identity, out=stage.out(name)) for name in "ab"]
+        results = together(
+            lambda: callers[0].negotiate(one.address, progress=lambda _: both.wait()),
+            lambda: callers[1].negotiate(two.address, progress=lambda _: both.wait()),
+        )
+    assert sorted(type(result).__name__ for result in results) == ["AbortedError", "Outcome"]
+
+
+def probe(server, path):
+    connection = HTTPConnection(server.probe_address, timeout=20)
+    connection.request("GET", path)
+    with connection.getresponse() as response:
+        return response.status
+
+
+def test_a_server_is_not_ready_while_it_cannot_write(stage, monkeypatch):
+    monkeypatch.setattr(server_module, "_UPKEEP_SECONDS", 0.05)
+    partner, out = Partner(stage, "only"), stage.out("cdn/only")
+    with serving(partner, probe_address=ANY_PORT) as server:
+        assert [probe(server, path) for path in ("/livez", "/readyz", "/")] == [200, 200, 404]
+        eventually(lambda: (shutil.rmtree(out), out.touch(exist_ok=False)))
+        eventually(lambda: {503: True}[probe(server, "/readyz")])
+        assert (probe(server, "/livez"), health(stage, server.address)) == (200, "NOT_SERVING")
+        with pytest.raises(InputError, match=r"cannot .* folder .*only"):
+            serving(partner)
+        out.unlink()
+        assert eventually(lambda: {200: True}[probe(server, "/readyz")]) is True
+
+
 def write_config(stage, *names):
     partners = "".join(f'[partners.{name}]\ntrust = "certs/{name}/cert.pem"\n' for name in names)
     shared = (
@@ -151,6 +260,63 @@ def eventually(call):
     while isinstance(result := together(call)[0], Exception) and time.monotonic() < deadline:
         time.sleep(0.2)
     return result
+
+
+def break_tables(stage):
+    (stage.folder / "data" / "links.csv").write_text("nonsense")
+
+
+def unpin(stage):
+    stage.cert("cp").unlink()
+
+
+def rewrite(stage, old, new):
+    (stage.folder / "serve.toml").write_text((stage.folder / "serve.toml").read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("changes", "left"),
+    [
+        ([unpin], ["mediator"]),
+        ([lambda stage: write_config(stage)], []),
+        ([break_tables], ["cp", "mediator"]),
+        ([break_tables, unpin], ["mediator"]),
+        ([break_tables, lambda stage: write_config(stage, "mediator")], ["mediator"]),
+        ([lambda stage: rewrite(stage, "price =", "price")], ["cp", "mediator"]),
+        ([lambda stage: rewrite(stage, "price =", "price"), unpin], ["mediator"]),
+        ([lambda stage: rewrite(stage, "certs/cp/cert.pem", "nowhere.pem")], ["mediator"]),
+        ([lambda stage: rewrite(stage, 'trust = "certs/cp', 'trsut = "certs/cp')], ["mediator"]),
+    ],
+)
+def test_a_faulty_reload_keeps_only_the_partners_whose_trust_is_unchanged(stage, changes, left):
+    shutil.copytree(CASES / "ties" / "cdn", stage.folder / "data")
+    partners = Partners(write_config(stage, "cp", "mediator"))
+    for change in changes:
+        change(stage)
+        partners()
+    assert list(partners()) == left
+
+
+@pytest.mark.parametrize(
+    "how", ["the last one goes", "its pin is deleted", "it goes, and the rest is faulty"]
+)
+def test_a_partner_that_is_no_longer_trusted_is_shut_out_at_once(stage, monkeypatch, how):
+    monkeypatch.setattr("qpq_protocol.transport.dialer._PATIENCE_WITH_REFUSALS", 0.1)
+    caller, pin, peers = stage.peer("cp"), stage.cert("cp").read_bytes(), {"cp": stage.peer("cdn")}
+    faulty = dict.fromkeys("ab", stage.peer("cdn", trust=stage.cert("mediator")))
+
+    def partners():
+        if stage.cert("cp").exists():
+            return peers
+        return {"cp": stage.peer("cdn")} if "pin" in how else faulty if "faulty" in how else {}
+
+    with Server(ANY_PORT, partners) as server:
+        unpin(stage)
+        with pytest.raises(TransportError, match="refused this side's certificate"):
+            caller.negotiate(server.address)
+        assert health(stage, server.address) == "NOT_SERVING"
+        stage.cert("cp").write_bytes(pin)
+        assert eventually(lambda: caller.negotiate(server.address)).agreed
 
 
 def test_qpq_serve_reloads_reports_health_and_drains_on_sigterm(stage):
@@ -182,6 +348,8 @@ def test_qpq_serve_reloads_reports_health_and_drains_on_sigterm(stage):
         )
         assert (bool(drained.rounds), status, type(refused)) == (True, "NOT_SERVING", TransportError)
         assert process.finish().status == 0
+    assert "qpq: reloaded: serving 2 partners" in process.stderr
+    assert "told a caller to try later: the server is stopping" in process.stderr
     lines = [json.loads(line) for line in process.stdout.splitlines()]
     assert sorted(line["partner"] for line in lines) == ["first", "first", "first", "late"]
 
@@ -189,6 +357,7 @@ def test_qpq_serve_reloads_reports_health_and_drains_on_sigterm(stage):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ('listen = "127.0.0.1:0"\nrefuse_overlap = "yes"', "refuse_overlap must be true or false"),
         ("listen = ", "not valid TOML"),
         ('listen = "127.0.0.1:0"', "[partners.NAME]"),
         ('listen = "127.0.0.1:0"\n[partners."../up"]', "partner's name"),

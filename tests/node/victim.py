@@ -1,4 +1,4 @@
-"""`qpq`, with a fault at one record of its log: python victim.py FAULT RECORD negotiate ..."""
+"""`qpq`, with a fault at one record of its log: python victim.py FAULT RECORD COMMAND ..."""
 
 import os
 import resource
