@@ -11,7 +11,8 @@ from collections.abc import Sequence
 
 from qpq_protocol._util.release import RELEASE
 from qpq_protocol.cli.config import with_config
-from qpq_protocol.cli.output import Exit, failure_as_json, print_json, warn, warnings_shown
+from qpq_protocol.cli.output import Exit, failure_as_json, print_json, progress_shown, warn, warnings_shown
+from qpq_protocol.compute.cores import limit_native_pools
 from qpq_protocol.errors import InputError, QpqError, TermsError
 
 # A command's module is imported only when it is chosen, which keeps `qpq --help` quick.
@@ -39,11 +40,12 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # Or gRPC prints a line for every failed handshake.
+    limit_native_pools()
     atexit.register(gc.freeze)  # Or the last collection spends a fifth of a second on numba's objects.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A partner's name may not fit this terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings_shown():
+        with warnings_shown(), progress_shown():
             return _run(words)
     except KeyboardInterrupt:
         return _fail(QpqError("interrupted"), words)

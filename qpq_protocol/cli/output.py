@@ -2,13 +2,21 @@
 
 import json
 import logging
+import os
 import sys
+import threading
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from enum import IntEnum
+from typing import TextIO
 
 from qpq_protocol._util.text import printable
 from qpq_protocol.errors import InDoubtError
+from qpq_protocol.progress import Activity, under_way
+
+_SHOWN_AFTER, _REDRAW_EVERY = 1.0, 0.25
+"""Seconds."""
 
 
 class Exit(IntEnum):
@@ -20,12 +28,65 @@ class Exit(IntEnum):
     NO_DEAL = 3
 
 
+class _StatusLine:
+    """The terminal's last line, which is written over in place, and gives way to all other text."""
+
+    def __init__(self) -> None:
+        self._lock, self._width = threading.RLock(), 0
+
+    def show(self, text: str) -> None:
+        with self._lock, suppress(OSError):
+            if text or self._width:
+                # A line that wraps cannot be written over.
+                text = text[: (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1]
+                print(f"\r{'':{self._width}}\r{text}", end="", file=sys.stderr, flush=True)
+                self._width = len(text)
+
+    def print_above(self, text: str, stream: TextIO) -> None:
+        with self._lock:
+            self.show("")
+            print(text, file=stream, flush=True)
+
+
+_status = _StatusLine()
+
+
 def say(text: str = "") -> None:
-    print(printable(text), flush=True)
+    _status.print_above(printable(text), sys.stdout)
 
 
 def warn(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+    _status.print_above(printable(text), sys.stderr)
+
+
+@contextmanager
+def progress_shown() -> Iterator[None]:
+    """Show the library's long work on standard error, if that is a terminal."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield
+        return
+    ended = threading.Event()
+
+    def follow() -> None:
+        while not ended.wait(_REDRAW_EVERY):
+            now = time.monotonic()
+            long = [work for work in under_way() if now - work.began >= _SHOWN_AFTER]
+            _status.show(_progress_line(long[-1], now) if long else "")
+
+    follower = threading.Thread(target=follow, name="qpq-progress", daemon=True)
+    follower.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        follower.join()
+        _status.show("")
+
+
+def _progress_line(work: Activity, now: float) -> str:
+    total = f" of {work.total:,}" if work.total else ""
+    count = f"{work.done:,}{total} {work.unit}, " if work.done or total else ""
+    return printable(f"{work.name}: {count}{now - work.began:.0f} s").replace("\n", " ")
 
 
 class _Warnings(logging.Handler):
@@ -47,7 +108,7 @@ def warnings_shown() -> Iterator[None]:
 
 
 def print_json(value: Mapping[str, object]) -> None:
-    print(json.dumps(value, allow_nan=False), flush=True)
+    _status.print_above(json.dumps(value, allow_nan=False), sys.stdout)
 
 
 def failure_as_json(error: BaseException | None) -> dict[str, object]:

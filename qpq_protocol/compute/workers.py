@@ -1,11 +1,12 @@
 """Where blocks of users live, and how a function runs over all of them."""
 
-import os
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, Protocol, Self, TypeVar, overload
+
+from qpq_protocol.compute.cores import usable_cores
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -50,8 +51,7 @@ class Threads:
     """Workers in this process. Kernels release the GIL, so the threads run side by side."""
 
     def __init__(self, count: int | None = None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self._count = count or cores or 1
+        self._count = count or usable_cores()
         self._pool = ThreadPoolExecutor(self._count, thread_name_prefix="qpq-worker")
 
     def hold(self, values: Sequence[T]) -> Shards[T]:
