@@ -10,9 +10,9 @@ from pathlib import Path
 from qpq_protocol._util.files import sync_folder
 from qpq_protocol._util.folder import AGREEMENT, SEED, is_unfinished
 from qpq_protocol._util.lock import FolderInUse
-from qpq_protocol.audit.agreement import PARTIES
 from qpq_protocol.audit.journal import is_staged, locked
 from qpq_protocol.audit.own_log import OwnLog
+from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.link import Link

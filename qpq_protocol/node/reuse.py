@@ -3,9 +3,10 @@
 from typing import Any
 
 from qpq_protocol._util.folder import AGREEMENT, INPUTS_OPENING, is_unfinished
-from qpq_protocol.audit.agreement import PARTIES, Agreement
+from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.own_log import OwnLog
 from qpq_protocol.audit.result import load_private, load_result
+from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.node.run import Node
 from qpq_protocol.node.windows import Window
@@ -34,7 +35,7 @@ def earlier_result(node: Node[Any]) -> Outcome | None:
 
 
 def _require_the_same(node: Node[Any]) -> None:
-    agreement, log = Agreement.load(node.out / AGREEMENT, None), OwnLog.read(node.out)
+    agreement, log = Agreement.load(node.out / AGREEMENT), OwnLog.read(node.out)
     negotiation = log.negotiation
     if len(log.signers) < len(PARTIES) or Agreement.of(negotiation).payload != agreement.payload:
         raise InputError("its log does not end in its agreement")

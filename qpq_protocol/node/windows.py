@@ -145,7 +145,7 @@ class _Deal(NamedTuple):
 
 @lru_cache(maxsize=1 << 14)
 def _agreed_deal(path: Path, _modified: int, partner: Role) -> _Deal | None:
-    agreement = Agreement.load(path, None)
+    agreement = Agreement.load(path)
     return (
         _Deal(Window.of(agreement.terms), agreement.chains[partner]) if agreement.statement.agreed else None
     )
