@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qpq_protocol._util.files import StrPath
+from qpq_protocol.audit.signers import PartyTrust, PartyTrustLike
 from qpq_protocol.bargaining.distributed.consensus import Start
 from qpq_protocol.bargaining.distributed.warm_start import load as load_warm_start
 from qpq_protocol.bargaining.party_model import SolverFactory, role_of
@@ -31,7 +32,8 @@ from qpq_protocol.node.options import (
     checked_warm_start,
     mediator_role,
 )
-from qpq_protocol.node.parties import MediatorNode, PartyNode
+from qpq_protocol.node.parties import PartyNode
+from qpq_protocol.node.roles import MediatedParty, ThirdPartyNode
 from qpq_protocol.node.run import OnProgress
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
@@ -53,7 +55,8 @@ class Peer:
         trust: The counterparty's certificate, several of them, or a `Trust`.
         out: The folder for the log and the results. An unfinished negotiation in it is resumed.
         mediator: Who issues rulings. If neither party says, the one that listens.
-        trust_mediator: A third party's certificate. Without it, `trust` covers the third party too.
+        trust_mediator: A third party's certificate. Without it, `trust` covers the third party too, and
+            either could sign in the other's role. The outcome then has a note.
         method: How the policy is found. Under "dcr" the parties exchange proposals for every user. Under
             "tariff" the CDN posts its costs, and nothing about any user crosses. "ccr" sends this side's
             margins to the third party. Both sides must state the same.
@@ -131,7 +134,8 @@ class Peer:
             _require_types(protection=(protection, (Protection,)))
             mandate = replace(mandate, noisy_copy=protection.beside(identity.folder).noisy_copy(party))
         workers = _workers(party, threads, cluster)
-        self._node = PartyNode(mandate, identity, trusted, Path(out), keep_transcript, workers)
+        node = MediatedParty if mediator == "third-party" else PartyNode
+        self._node = node(mandate, identity, trusted, Path(out), keep_transcript, workers)
 
     def negotiate(
         self,
@@ -219,7 +223,8 @@ class Mediator:
 
     Args:
         identity: Its certificate and key.
-        trust: Both parties' certificates, or a `Trust` that covers both.
+        trust: `{"cp": ..., "cdn": ...}`, each a certificate, several of them, or a `Trust`. One list that
+            covers both parties also works, but leaves their roles unchecked. The outcome then has a note.
         out: The folder for its log. An unfinished negotiation in it is resumed.
         keep_transcript: Keep every block, in `blocks.bin`, for audits.
         limits: The largest market to accept, and the time-outs.
@@ -233,7 +238,7 @@ class Mediator:
         self,
         *,
         identity: Identity,
-        trust: TrustLike,
+        trust: PartyTrustLike,
         out: StrPath,
         keep_transcript: bool = False,
         limits: Limits | None = None,
@@ -241,8 +246,10 @@ class Mediator:
     ) -> None:
         _require_types(identity=(identity, (Identity,)))
         check_threads(threads)
-        trusted = dict.fromkeys((Role.CP, Role.CDN), as_trust(trust))
-        self._node = MediatorNode(identity, trusted, Path(out), limits or Limits(), keep_transcript, threads)
+        trusted = dict(PartyTrust.of(trust).roles)
+        self._node = ThirdPartyNode(
+            identity, trusted, Path(out), limits or Limits(), keep_transcript, threads
+        )
 
     def listen(self, address: str) -> Listener:
         """Open a port for one negotiation between the two.

@@ -53,8 +53,8 @@ def add_party_trust(parser: argparse.ArgumentParser, *, required: bool = True) -
         action=_AppendByFlag,
         required=required,
         metavar="CERT.pem",
-        help="the provider's certificate with --trust-cp and the CDN's with --trust-cdn, your own too; "
-        "repeatable. A plain --trust covers both, and leaves the roles unchecked",
+        help="the provider's certificate with --trust-cp and the CDN's with --trust-cdn; both are "
+        "needed, and repeatable. A plain --trust covers both, and leaves the roles unchecked",
     )
     for flag in (*(f"--trust-{role}" for role in PARTIES), "--trust"):
         add(f"{flag}-name", action="append", metavar="NAME", help=f"the name to expect, if {flag} gives a CA")

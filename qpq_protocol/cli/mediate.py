@@ -11,7 +11,7 @@ from qpq_protocol.peer import Mediator
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--listen", required=True, metavar="HOST:PORT", help="wait here for the two parties")
     credentials.add_identity(parser)
-    credentials.add_trust(parser, "each party's certificate")
+    credentials.add_party_trust(parser)
     running.add_running(parser)
     flags.add_json(parser)
 
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     mediator = Mediator(
         identity=credentials.identity(args),
-        trust=credentials.trust(args),
+        trust=credentials.party_trust(args),
         out=args.out,
         keep_transcript=args.keep_transcript,
         limits=running.limits(args),
