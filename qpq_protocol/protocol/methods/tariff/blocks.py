@@ -51,8 +51,10 @@ def decode_tariff(blocks: Sequence[bytes], stated: pb.Tariff, catalogue: Catalog
     """The stated size has been held against the limits. Here it is found true before the groups are made."""
     rule, item_count = Rule.TARIFF, len(catalogue.items)
     wire = parse(TariffTable, b"".join(blocks), rule)
-    items = _runs(wire.division_sizes, wire.items, stated.divisions, item_count, "items")
-    reaches = _runs(wire.reach_sizes, wire.reach_divisions, stated.reaches, stated.divisions, "divisions")
+    items = _runs(wire.division_sizes, wire.items, stated.divisions, item_count, stated.size, "items")
+    reaches = _runs(
+        wire.reach_sizes, wire.reach_divisions, stated.reaches, stated.divisions, stated.size, "divisions"
+    )
     classes = present(packing.unpack_varints(wire.classes, len(items.values)), rule, "classes")
     area_reaches = present(packing.unpack_varints(wire.area_reaches, stated.areas), rule, "reaches")
     zone_areas = present(packing.unpack_varints(wire.zone_areas, len(catalogue.zones)), rule, "areas")
@@ -121,11 +123,13 @@ def _check_consistency(totals: Totals, unlisted_costs: Floats) -> None:
     )
 
 
-def _runs(sizes: bytes, values: bytes, count: int, bound: int, name: str) -> Runs:
-    """`count` ascending lists of indices below `bound`."""
+def _runs(sizes: bytes, values: bytes, count: int, bound: int, most: int, name: str) -> Runs:
+    """`count` ascending lists of indices below `bound`, with at most `most` indices in all."""
     lengths = present(packing.unpack_varints(sizes, count), Rule.TARIFF, f"counts of {name}")
     total = int(lengths.sum(dtype=np.int64))
-    offsets = offsets_of(lengths)  # If these overflow, the values are too few, and are not read.
+    if total > most:
+        raise Violation(Rule.TARIFF, "the tariff does not have the size that it states")
+    offsets = offsets_of(lengths)
     indices = present(packing.unpack_steps(values, total, offsets), Rule.TARIFF, name)
     if indices.max(initial=-1) >= bound:
         raise Violation(Rule.TARIFF, f"one of the tariff's {name} does not exist")
