@@ -24,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     action("--command", metavar='"PROGRAM ARGS"', help='the program to test, such as "qpq negotiate"')
     action("--list", action="store_true", help="print each case's rule and name, and run nothing")
     add = parser.add_argument
+    add("--role", choices=("cp", "cdn"), help="only the cases in which the program plays this role")
     add(
         "--mediator-command",
         metavar='"PROGRAM ARGS"',
@@ -54,7 +55,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    cases = select(args.filter)
+    roles = list(Role)
+    if args.role:
+        roles = [Role(args.role), *[Role.MEDIATOR] * (args.mediator_command is not None)]
+    cases = select(args.filter, roles)
     if args.list:
         say("\n".join(map(report.title, cases)))
         return Exit.DONE
@@ -85,8 +89,11 @@ def run(args: argparse.Namespace) -> Exit:
     seconds = time.monotonic() - began
     if args.junit:
         write_new(args.junit, report.as_junit(results, seconds))
+    failed = any(result.fails_the_run for result in results)
+    if failed and not args.keep:
+        say("The files that those commands name are gone. Add --keep DIR to keep them.")
     say(report.summary(results, seconds))
-    return Exit.FAILED if any(result.fails_the_run for result in results) else Exit.DONE
+    return Exit.FAILED if failed else Exit.DONE
 
 
 def _words(command: str, flag: str) -> list[str]:

@@ -1,11 +1,13 @@
 """The scripted counterparty. It is honest until a case says otherwise, and signs whatever the case alters."""
 
+import shutil
 from collections.abc import Iterable
 
-from qpq_protocol.conformance import conduct
+from qpq_protocol.conformance.conduct import lists, tariff
 from qpq_protocol.conformance.connection import TestConnection
 from qpq_protocol.conformance.duties import Duty
-from qpq_protocol.conformance.failures import Failed, demand
+from qpq_protocol.conformance.explanations import describe, explain
+from qpq_protocol.conformance.failures import Failed, demand, demand_equal
 from qpq_protocol.conformance.honest_nodes import HonestNodes, UnsignedMessage
 from qpq_protocol.conformance.program import Program
 from qpq_protocol.conformance.setup import Setup
@@ -13,10 +15,11 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.node.failures import code_name
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.frames import encode_frame, message_frames
-from qpq_protocol.protocol.manifest import check_block
+from qpq_protocol.protocol.manifest import describe_block
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.opening import WIRE_ROLES
-from qpq_protocol.protocol.rules import Rule
+from qpq_protocol.protocol.rules import Rule, Violation
+from qpq_protocol.protocol.states import AnyState, Body
 from qpq_protocol.protocol.transcript import Entry, Transcript
 from qpq_protocol.v1.service_pb2 import Envelope, Frame, Sync
 
@@ -57,6 +60,12 @@ class Counterparty:
         else:
             self.tell(self.nodes.draft())
 
+    def step_until(self, state: AnyState) -> None:
+        while self.negotiation.state is not state:
+            due, now = state.name, self.negotiation.state.name
+            demand(self.negotiation.speaker, Rule.TERMS_MEET, f"the negotiation ended in {now}, before {due}")
+            self.step()
+
     # Calls.
 
     def open(self, lacking: int = 0) -> None:
@@ -77,6 +86,10 @@ class Counterparty:
         self.catch_up()
 
     def begin_again(self) -> None:
+        """Start the program anew without its output folder, and open a new negotiation with it."""
+        self.program.kill()
+        shutil.rmtree(self.program.out, ignore_errors=True)
+        self.program.start()
         self.nodes, self._ticket = self.nodes.another(), b""
         self.open()
 
@@ -89,21 +102,19 @@ class Counterparty:
             frame.HasField("sync"), Duty.SYNC_FIRST, "the program sent something else where a Sync was due"
         )
         sync, entries = frame.sync, self.transcript.entries
-        demand(sync.role == WIRE_ROLES[self.setup.role], Rule.SYNC_ROLE, "its Sync names another role")
+        demand_equal("Sync.role", sync.role, WIRE_ROLES[self.setup.role], Rule.SYNC_ROLE)
         demand(
             all(entry.sender is not self.setup.role for entry in entries[sync.messages :]),
             Duty.SIGN_ONCE,
-            "the program has forgotten a message that it sent",
+            f"the program has forgotten a message that it sent: Sync.messages is {sync.messages} of {len(entries)}",
         )
-        demand(
-            sync.messages > len(entries) or sync.transcript == self.transcript.hashes[sync.messages],
-            Rule.SYNC_HISTORY,
-            "its Sync has a false transcript hash",
-        )
+        if sync.messages <= len(entries):
+            hashed = self.transcript.hashes[sync.messages]
+            demand_equal("Sync.transcript", sync.transcript, hashed, Rule.SYNC_HISTORY)
         if not self.setup.listens:
             self._ticket = self._ticket or sync.ticket
-            demand(len(sync.ticket) == 16, Duty.SYNC_FIRST, "its ticket is not 16 bytes")
-            demand(sync.ticket == self._ticket, Duty.SYNC_FIRST, "its ticket has changed")
+            demand_equal("the length of Sync.ticket", len(sync.ticket), 16, Duty.SYNC_FIRST)
+            demand_equal("Sync.ticket", sync.ticket, self._ticket, Duty.SYNC_FIRST)
         line.receipt = sync.messages
 
     def line_of(self, role: Role | None = None) -> TestConnection:
@@ -138,20 +149,29 @@ class Counterparty:
 
     # Listening.
 
-    def hear(self) -> Entry:
+    def hear(self, *, knows_its_tables: bool = True) -> Entry:
         """Take the program's next message, which the referee judges as it would any other."""
         self.catch_up()
         line = self.lines[0]
         envelope = self.next_envelope(line, f"the message due in {self.negotiation.state.name}")
         entry = self.transcript.authenticate(envelope)
         if entry.body == "abort":
+            # It names the place after the last message that it accepted.
+            refused = self.transcript.entries[entry.message.sequence :][:1]
             raise Failed(
                 f"the program aborted in {self.negotiation.state.name}, with {describe_abort(entry)}"
+                + "".join(f"\nit did not accept {describe(message)}" for message in refused)
             )
-        self.negotiation.check(entry)
-        self.nodes.accept(envelope, self._blocks(line, entry))
+        try:
+            self.negotiation.check(entry)
+            self.nodes.accept(envelope, self._blocks(line, entry))
+        except Violation as broken:
+            raise Failed(
+                f"the program broke a rule: {broken}\n{explain(self.nodes, entry, broken.rule)}"
+            ) from None
         line.level += 1
-        conduct.check_message(self.nodes, entry)
+        if knows_its_tables and entry.body not in (Body.HELLO, Body.TERMS):
+            (tariff if self.setup.method == "tariff" else lists).check_message(self.nodes, entry)
         return entry
 
     def catch_up(self) -> None:
@@ -191,7 +211,18 @@ class Counterparty:
             len(blocks) == len(listed), Rule.FRAME_ORDER, f"the {entry.body} has more blocks than it lists"
         )
         for block, content in zip(listed, blocks, strict=True):
-            check_block(block, content)
+            demand_equal(
+                f"the size listed for a block of the {entry.body}",
+                block.size,
+                len(content),
+                Rule.BLOCK_DIGEST,
+            )
+            demand_equal(
+                f"the digest listed for a block of the {entry.body}",
+                block.sha256,
+                describe_block(content).sha256,
+                Rule.BLOCK_DIGEST,
+            )
         return blocks
 
 

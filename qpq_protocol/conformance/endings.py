@@ -4,8 +4,8 @@ from qpq_protocol._util.files import read_small
 from qpq_protocol._util.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV
 from qpq_protocol.audit import records
 from qpq_protocol.audit.verify import verify
-from qpq_protocol.conformance import conduct
 from qpq_protocol.conformance.case import Case, Quiet, Refused, Signed
+from qpq_protocol.conformance.conduct import lists, tariff
 from qpq_protocol.conformance.connection import TestConnection
 from qpq_protocol.conformance.counterparty import Counterparty, describe_abort, sync_frame
 from qpq_protocol.conformance.duties import Duty
@@ -42,14 +42,13 @@ def _signed(other: Counterparty, ending: Signed) -> None:
     if negotiation.state is not State.SIGNED:
         raise Failed(f"the program's hello or terms are not those of its flags: {negotiation.refusal}")
     if ending.honest:
-        conduct.check_gaps(other.nodes)
+        lists.check_gaps(other.nodes)
     statement = negotiation.statement
     reason = pb.Reason.Name(statement.reason).removeprefix("REASON_").lower()
     status = "agreed" if statement.agreed else "no_deal"
     if statement.agreed != ending.agreed or ending.reason not in (None, reason):
-        raise Failed(
-            f"the outcome is {status}, for the reason {reason}, where {ending.reason or 'no deal'} was due"
-        )
+        due = f"{'agreed' if ending.agreed else 'no_deal'} ({ending.reason or 'for any reason'})"
+        raise Failed(f"the outcome is {status} ({reason}), where {due} was due")
     for line in other.lines:
         line.send([sync_frame(other.sync(line, count))])
     for line in other.lines:
@@ -61,6 +60,9 @@ def _signed(other: Counterparty, ending: Signed) -> None:
     other.program.expect_end(status, 0 if statement.agreed else 3)
     try:
         _check_files(other, audited=ending.audited)
+        if statement.agreed and (other.setup.method, other.setup.role) == ("tariff", Role.CP):
+            policy = other.program.out / POLICY_CSV
+            tariff.check_plan(other.nodes, policy, other.setup.min_users, true_costs=ending.honest)
     except (InputError, VerificationError, records.Malformed) as error:
         raise Failed(f"{error} (R{Duty.RECORDS.number})") from None
 

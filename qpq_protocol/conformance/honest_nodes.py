@@ -21,6 +21,7 @@ from qpq_protocol.market.model import Block, Role
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.author import MessageAuthor
+from qpq_protocol.protocol.bargainer import Bargainer
 from qpq_protocol.protocol.choices import Choices
 from qpq_protocol.protocol.mandate import Mandate
 from qpq_protocol.protocol.manifest import describe_block
@@ -29,6 +30,7 @@ from qpq_protocol.protocol.methods.dcr.rounds import Rounds
 from qpq_protocol.protocol.methods.lists.market_state import MarketState
 from qpq_protocol.protocol.methods.lists.referee import ListsReferee
 from qpq_protocol.protocol.methods.registry import METHODS
+from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.party import Party
 from qpq_protocol.protocol.third_party import ThirdParty
@@ -88,7 +90,9 @@ class HonestNodes:
             start = [_start(block.public) for block in market.provider.blocks]
             mandate = Mandate(
                 method=METHODS[setup.method],
-                choices=Choices(role=role, terms=setup.terms, mediator=setup.mediator),
+                choices=Choices(
+                    role=role, terms=setup.terms, mediator=setup.mediator, min_users=setup.min_users
+                ),
                 party=market.provider if role is Role.CP else market.cdn,
                 start=start.copy if setup.warm and role is Role.CP else None,
             )
@@ -107,6 +111,17 @@ class HonestNodes:
         referee = self.negotiation.referee
         assert isinstance(referee, DcrReferee)
         return referee.rounds
+
+    @property
+    def tariff(self) -> TariffReferee:
+        referee = self.negotiation.referee
+        assert isinstance(referee, TariffReferee)
+        return referee
+
+    def bargainer(self, role: Role) -> Bargainer:
+        party = self._speakers[role]
+        assert isinstance(party, Party)
+        return party.bargainer(self.negotiation)
 
     def draft(self) -> UnsignedMessage:
         """The honest message that is due."""

@@ -24,14 +24,16 @@ class CaseLauncher:
 
     def __init__(self, folder: Path, commands: Mapping[Role, Sequence[str]]) -> None:
         self.folder, self.commands = folder.resolve(), commands
-        self.market = SampleMarket(self.folder / "market")
+        self._markets: dict[int, SampleMarket] = {}
         self.stop = threading.Event()
         self._identities: dict[str, Identity] = {}
         self._lock = threading.Lock()
 
     def nodes(self, setup: Setup) -> HonestNodes:
         identities = {role: self._identity(role, setup.key_type) for role in setup.others}
-        return HonestNodes(self.market, setup, {**identities, setup.role: self._identity(setup.role)})
+        return HonestNodes(
+            self._market(setup.users), setup, {**identities, setup.role: self._identity(setup.role)}
+        )
 
     @contextmanager
     def staged(self, case: Case, time_limit: float) -> Iterator[Counterparty]:
@@ -73,7 +75,7 @@ class CaseLauncher:
             return
         terms = setup.terms
         yield "--role", setup.role
-        yield "--data", self.market.folder / setup.role
+        yield "--data", nodes.market.folder / setup.role
         yield "--price", terms.price
         yield "--discount", ":".join(map(str, dict.fromkeys(terms.discount_range)))
         if setup.mediator:
@@ -83,9 +85,16 @@ class CaseLauncher:
         optional: dict[str, tuple[object, ...]] = {
             "caching": ("--caching",),
             "fixed-penalty": ("--fixed-penalty", terms.fixed_penalty),
+            "tariff": ("--min-users", setup.min_users) if setup.role is Role.CP else ("--exact-costs",),
             "unequal-power": ("--cp-power", terms.cp_power),
         }
         yield from (flag for feature, flag in optional.items() if feature in setup.features)
+
+    def _market(self, users: int) -> SampleMarket:
+        with self._lock:
+            if users not in self._markets:
+                self._markets[users] = SampleMarket(self.folder / f"market-{users}", users)
+            return self._markets[users]
 
     def _identity(self, owner: str, key_type: KeyType = "p256") -> Identity:
         name = f"{owner}-{key_type}"

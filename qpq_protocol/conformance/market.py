@@ -5,6 +5,7 @@ import math
 import random
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,16 +18,21 @@ from qpq_protocol.market.model import Allocation, Block, Role
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 
+USERS, CROWD = 6, 12
+"""The users in most cases, and enough for a plan that lists some groups and folds others."""
 PRICE = 0.11
 DISCOUNT = 0.3
 NO_DEAL_DISCOUNTS = {"cp_cannot_gain": 0.0, "cdn_cannot_gain": 0.9, "no_common_gain": 0.58}
 USER_PREFIX = "private-viewer-"
+OTHER_COSTS = "cdn-with-other-costs"
+"""The folder of a CDN whose caches cost what its origin does, and which is otherwise the same."""
 
 SEED = 5
 # In order of UTF-8 bytes. In UTF-16, which some languages sort by, the last two change places.
 _ITEMS = (*(f"film-{letter}" for letter in "abcdefghij"), "\uff5a", "\U0001f3ac")
 _ZONES = ("north", "south")
 _ORIGIN_COST, _EDGE_COST = 0.055, 0.005
+_CACHED = {zone: _ITEMS[index::3] for index, zone in enumerate(_ZONES)}
 
 
 class Candidate(NamedTuple):
@@ -45,13 +51,18 @@ class Candidate(NamedTuple):
 class SampleMarket:
     """Writes each party's tables into `folder/cp` and `folder/cdn`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, users: int = USERS) -> None:
         self.folder = folder
-        self.candidates = _write_tables(folder)
+        self.candidates = _write_tables(folder, users)
         """In the order of their positions."""
+        self.rows: list[tuple[slice, list[int]]] = []
+        """For each user, the positions of its candidates, and those in its baseline."""
+        for _, group in groupby(range(len(self.candidates)), lambda at: self.candidates[at].user):
+            own = list(group)
+            self.rows.append((slice(own[0], own[-1] + 1), [at for at in own if self.candidates[at].baseline]))
         whole = ContentProvider.load(folder / Role.CP)
         # However small the market, a receiver has to cope with more than one block.
-        blocks = [whole.blocks[0].part(start, stop) for start, stop in ((0, 4), (4, 6))]
+        blocks = [whole.blocks[0].part(start, stop) for start, stop in ((0, 4), (4, users))]
         self.provider, self.cdn = replace(whole, blocks=blocks), Cdn.load(folder / Role.CDN)
 
     def margins(self, discount: float) -> dict[Role, Floats]:
@@ -78,6 +89,10 @@ class SampleMarket:
         return sum(power * math.log(ratio) for power, ratio in zip(terms.powers, ratios, strict=True))
 
 
+def true_cost(zone: str, item: str) -> float:
+    return _EDGE_COST if item in _CACHED[zone] else _ORIGIN_COST
+
+
 def flatten(blocks: Iterable[Block], policy: Iterable[Allocation]) -> Floats:
     """One probability for each candidate of the market."""
     parts = []
@@ -87,12 +102,11 @@ def flatten(blocks: Iterable[Block], policy: Iterable[Allocation]) -> Floats:
     return np.concatenate(parts)
 
 
-def _write_tables(folder: Path) -> list[Candidate]:
+def _write_tables(folder: Path, user_count: int) -> list[Candidate]:
     draw = random.Random(SEED).random  # Python promises this one sequence for good.
     sizes = {item: round(0.8 + 0.4 * draw(), 2) for item in _ITEMS}
-    cached = {zone: _ITEMS[index::3] for index, zone in enumerate(_ZONES)}
     users, candidates = [], []
-    for user in range(6):
+    for user in range(user_count):
         zone, slots, follow_rate, weight = (
             _ZONES[user % 2],
             1 + user % 3,
@@ -103,16 +117,17 @@ def _write_tables(folder: Path) -> list[Candidate]:
         revenues = {item: round(0.2 + 0.1 * draw(), 3) for item in _ITEMS if draw() < 0.7}
         shown = sorted(revenues, key=lambda item: PRICE * sizes[item] - revenues[item])[:slots]
         for item, revenue in revenues.items():
-            rate, cost = weight * follow_rate / slots, _EDGE_COST if item in cached[zone] else _ORIGIN_COST
+            rate, cost = weight * follow_rate / slots, true_cost(zone, item)
             candidates.append(Candidate(user, item, zone, rate, sizes[item], item in shown, revenue, cost))
-    links = [(zone, "origin", _ORIGIN_COST) for zone in _ZONES] + [(z, z, _EDGE_COST) for z in _ZONES]
     rows = [(users[c.user][0], c.item, c.revenue, int(c.baseline)) for c in candidates]
     _write(folder / "cp/candidates.csv", "user item revenue baseline", rows)
     _write(folder / "cp/users.csv", "user zone follow_rate slots weight", users)
     _write(folder / "cp/items.csv", "item size", sizes.items())
-    _write(folder / "cdn/links.csv", "zone cache cost", links)
-    _write(folder / "cdn/placement.csv", "cache item", [(z, item) for z in _ZONES for item in cached[z]])
-    _write(folder / "cdn/caches.csv", "cache capacity", [(zone, 5) for zone in _ZONES])
+    for cdn, edge_cost in ((folder / "cdn", _EDGE_COST), (folder / OTHER_COSTS, _ORIGIN_COST)):
+        links = [(zone, "origin", _ORIGIN_COST) for zone in _ZONES] + [(z, z, edge_cost) for z in _ZONES]
+        _write(cdn / "links.csv", "zone cache cost", links)
+        _write(cdn / "placement.csv", "cache item", [(z, item) for z in _ZONES for item in _CACHED[z]])
+        _write(cdn / "caches.csv", "cache capacity", [(zone, 5) for zone in _ZONES])
     return candidates
 
 

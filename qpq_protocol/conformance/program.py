@@ -17,9 +17,10 @@ from qpq_protocol.conformance.failures import Failed
 from qpq_protocol.errors import InputError
 
 _POLL_SECONDS = 0.02
+_LAST_WORDS_SECONDS = 0.1
 _LONGEST_OUTPUT = 1 << 16
 # Python, Rust, Go, and the JVM. Some of these exit with the same status as a clean failure.
-_CRASH = re.compile(
+CRASH = re.compile(
     r"Traceback \(most recent call last\)|^thread .* panicked at|^panic: |^Exception in thread", re.MULTILINE
 )
 
@@ -68,18 +69,24 @@ class Program:
     def running(self) -> bool:
         return bool(self._process and self._process.poll() is None)
 
+    def await_exit(self) -> None:
+        """For a moment only."""
+        deadline = time.monotonic() + _LAST_WORDS_SECONDS
+        while self.running and time.monotonic() < deadline and not self._stop.wait(_POLL_SECONDS):
+            pass
+
     def expect_end(self, status: str, *exits: int) -> None:
         """Wait for a controlled exit, with that `status` in the JSON object on standard output."""
         while self.running:
             self.pause("the program to exit")
         assert self._process
         code = self._process.returncode
-        if code not in range(4) or _CRASH.search(self.complaints):
+        if code not in range(4) or CRASH.search(self.complaints):
             raise Failed(f"the program crashed, with exit status {code}")
         if code not in exits:
             raise Failed(f"the exit status is {code}, not {' or '.join(map(str, exits))}")
         try:
-            printed = json.loads(_tail(self._stdout))["status"]
+            printed = json.loads(_excerpt(self._stdout))["status"]
         except (ValueError, TypeError, KeyError, RecursionError):
             raise Failed("standard output is not one JSON object with a status") from None
         if printed != status:
@@ -87,11 +94,14 @@ class Program:
 
     @property
     def complaints(self) -> str:
-        """The end of its standard error."""
-        return _tail(self._stderr) if self._stderr.exists() else ""
+        """Its standard error, without the middle if it is long."""
+        return _excerpt(self._stderr) if self._stderr.exists() else ""
 
 
-def _tail(path: Path) -> str:
+def _excerpt(path: Path) -> str:
     with path.open("rb") as stream:
-        stream.seek(max(path.stat().st_size - _LONGEST_OUTPUT, 0))
-        return stream.read(_LONGEST_OUTPUT).decode(errors="replace")
+        start = stream.read(_LONGEST_OUTPUT)
+        if path.stat().st_size > 2 * _LONGEST_OUTPUT:
+            stream.seek(-_LONGEST_OUTPUT, os.SEEK_END)
+            start += b"\n...\n"
+        return (start + stream.read(_LONGEST_OUTPUT)).decode(errors="replace")

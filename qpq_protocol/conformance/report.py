@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 from qpq_protocol._util.text import printable
 from qpq_protocol.conformance.case import Case
+from qpq_protocol.conformance.program import CRASH
 from qpq_protocol.conformance.runner import CaseStatus, Result
 
 _MARKS = {
@@ -15,7 +16,7 @@ _MARKS = {
     CaseStatus.EXPECTED_FAILURE: "xfail",
     CaseStatus.UNEXPECTED_PASS: "XPASS",
 }
-_STDERR_LINES = 5
+_FIRST_LINES, _LAST_LINES, _LONGEST_LINE = 10, 5, 500
 
 
 def title(case: Case) -> str:
@@ -23,12 +24,20 @@ def title(case: Case) -> str:
 
 
 def as_text(result: Result) -> str:
-    lines = [
-        f"{_MARKS[result.verdict]:<6}{title(result.case)}" + (f": {result.detail}" if result.detail else "")
-    ]
-    if result.fails_the_run:
-        lines += [f"      | {line}" for line in result.stderr.splitlines()[-_STDERR_LINES:]]
-    return "\n".join(lines)
+    heading = f"{_MARKS[result.verdict]:<6}{title(result.case)}"
+    lines = (f"{heading}: {result.detail}" if result.detail else heading).split("\n")
+    if result.fails_the_run and result.command:
+        lines += [f"$ {result.command}", *(f"| {line[:_LONGEST_LINE]}" for line in _shown(result.stderr))]
+    return "\n      ".join(lines)
+
+
+def _shown(stderr: str) -> list[str]:
+    """Both ends of it, or of its stack trace: some languages give the cause first, and others last."""
+    crash = CRASH.search(stderr)
+    lines = stderr[crash.start() if crash else 0 :].splitlines()
+    if len(lines) <= _FIRST_LINES + 1 + _LAST_LINES:
+        return lines
+    return [*lines[:_FIRST_LINES], "...", *lines[-_LAST_LINES:]]
 
 
 def summary(results: Sequence[Result], seconds: float) -> str:

@@ -54,16 +54,18 @@ class Result:
         return self.verdict in (CaseStatus.FAILED, CaseStatus.UNEXPECTED_PASS)
 
 
-def select(patterns: Sequence[str]) -> list[Case]:
-    """The cases whose name or rule, such as R503, matches one of the glob patterns. All, if there is none."""
+def select(patterns: Sequence[str], roles: Collection[Role] = tuple(Role)) -> list[Case]:
+    """The cases for those roles whose name or rule, such as R503, matches a glob pattern, if any is given."""
+    cases = [case for case in CASES if case.setup.role in roles]
 
     def matches(case: Case, pattern: str) -> bool:
         return fnmatchcase(case.name, pattern) or fnmatchcase(f"R{case.rule.number}", pattern)
 
     for pattern in patterns:
-        if not any(matches(case, pattern) for case in CASES):
-            raise InputError(f"no case matches {quoted(pattern)}; --list shows their names")
-    return [case for case in CASES if not patterns or any(matches(case, pattern) for pattern in patterns)]
+        if not any(matches(case, pattern) for case in cases):
+            where = " in that role" * any(matches(case, pattern) for case in CASES)
+            raise InputError(f"no case matches {quoted(pattern)}{where}; --list shows their names")
+    return [case for case in cases if not patterns or any(matches(case, pattern) for pattern in patterns)]
 
 
 def read_expected_failures(path: Path) -> set[str]:
@@ -86,14 +88,14 @@ class Runner:
         self, launcher: CaseLauncher, time_limit: float, expected_failures: Collection[str] = ()
     ) -> None:
         self._launcher, self._time_limit, self._expected = launcher, time_limit, expected_failures
-        self._features: dict[Role, set[str] | Failed] = {}
+        self._features: dict[Role, set[str] | Result] = {}
         self._probing = threading.Lock()
 
     def run(self, cases: Sequence[Case], jobs: int) -> Generator[Result, None, None]:
         """Yield the results in the order of the cases."""
-        self._launcher.nodes(
-            Setup(Role.CP)
-        ).rehearse()  # The suite's own kernels compile outside any time limit.
+        for method in {case.setup.method for case in cases}:
+            # The suite's own kernels compile outside any time limit.
+            self._launcher.nodes(Setup(Role.CP, mediator=Role.MEDIATOR, method=method)).rehearse()
         yield self._result(cases[0], _FIRST_CASE_ALLOWANCE * self._time_limit)
         with ThreadPoolExecutor(jobs) as pool:
             try:
@@ -105,12 +107,12 @@ class Runner:
     def _result(self, case: Case, time_limit: float) -> Result:
         began = time.monotonic()
         try:
-            self._require_features(case.setup, time_limit)
-            result = self._play(case, time_limit)
+            if probe := self._require_features(case.setup, time_limit):
+                result = replace(probe, case=case, detail=f"its features are unknown: {probe.detail}")
+            else:
+                result = self._play(case, time_limit)
         except Skipped as reason:
             result = Result(case, CaseStatus.SKIPPED, str(reason))
-        except Failed as reason:
-            result = Result(case, CaseStatus.FAILED, f"its features are unknown: {reason}")
         if case.name in self._expected and result.verdict is CaseStatus.FAILED:
             result = replace(result, verdict=CaseStatus.EXPECTED_FAILURE)
         elif case.name in self._expected and result.verdict is CaseStatus.PASSED:
@@ -123,42 +125,46 @@ class Runner:
                 case.play(other)
                 judge_ending(case, other)
             except (Failed, Violation) as reason:
-                program = other.program
-                detail = (
-                    f"the program broke a rule: {reason}" if isinstance(reason, Violation) else str(reason)
-                )
-                return Result(
-                    case, CaseStatus.FAILED, detail, 0.0, shlex.join(program.command), program.complaints
-                )
+                return _failure(case, other, reason)
             finally:
                 self._note_features(other)
         return Result(case, CaseStatus.PASSED)
 
-    def _require_features(self, setup: Setup, time_limit: float) -> None:
+    def _require_features(self, setup: Setup, time_limit: float) -> Result | None:
+        """Skips the case if the program lacks a feature. Returns the failure if its hello could not be read."""
         if setup.role not in self._launcher.commands:
             raise Skipped("there is no --mediator-command")
         if not setup.features:
-            return
+            return None
         with self._probing:
             if setup.role not in self._features:
                 self._probe(setup.role, time_limit)
-        if isinstance(offered := self._features[setup.role], Failed):
-            raise Failed(str(offered))
+        if isinstance(offered := self._features[setup.role], Result):
+            return offered
         if missing := setup.features - offered:
             raise Skipped(f"the program's hello lacks {', '.join(sorted(missing))}")
+        return None
 
     def _probe(self, role: Role, time_limit: float) -> None:
         """Start a plain negotiation just to read the hello. A feature's flags could stop the program before it."""
         setup = Setup(role, listens=True, mediator=role if role is Role.MEDIATOR else None)
-        with self._launcher.staged(Case(f"probe-{role}", Duty.TOLERANCE, setup), time_limit) as other:
+        case = Case(f"probe-{role}", Duty.TOLERANCE, setup)
+        with self._launcher.staged(case, time_limit) as other:
             try:
                 other.open()
                 while role not in other.negotiation.hellos:
                     other.step()
             except (Failed, Violation) as reason:
-                self._features[role] = Failed(str(reason))
+                self._features[role] = _failure(case, other, reason)
             self._note_features(other)
 
     def _note_features(self, other: Counterparty) -> None:
         if hello := other.negotiation.hellos.get(other.setup.role):
             self._features[other.setup.role] = set(hello.features)
+
+
+def _failure(case: Case, other: Counterparty, reason: Failed | Violation) -> Result:
+    detail = f"the program broke a rule: {reason}" if isinstance(reason, Violation) else str(reason)
+    other.program.await_exit()  # The call may have broken before a crash had printed its cause.
+    command, stderr = shlex.join(other.program.command), other.program.complaints
+    return Result(case, CaseStatus.FAILED, detail, command=command, stderr=stderr)

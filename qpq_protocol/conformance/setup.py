@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from qpq_protocol.conformance.identities import KeyType
-from qpq_protocol.conformance.market import DISCOUNT, PRICE
+from qpq_protocol.conformance.market import DISCOUNT, PRICE, USERS
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol.method import MethodName
@@ -25,6 +25,9 @@ class Setup:
     terms: Terms = Terms(PRICE, DISCOUNT)  # noqa: RUF009 (it is frozen)
     method: MethodName = "dcr"
     warm: bool = False
+    users: int = USERS
+    min_users: int = 3
+    """The provider's, under a tariff."""
     key_type: KeyType = "p256"
     """The counterparty's."""
     trusts_stranger: bool = False

@@ -1,4 +1,4 @@
-"""Starting mutants by forking an interpreter that has done its imports, which are most of a case's cost."""
+"""Starting the product and its mutants as forks of a warm interpreter, since imports are most of a case."""
 
 import importlib
 import multiprocessing

@@ -5,6 +5,7 @@ Importing this module changes how the product is imported, so only a mutant's ow
 
 # ruff: noqa: E402
 import ast
+import gc
 import os
 import shutil
 import signal
@@ -38,17 +39,20 @@ assert "qpq_protocol.protocol.negotiation" not in sys.modules
 SourceFileLoader.get_code = _get_code
 
 import grpc
+import pytest  # noqa: F401 (each fork imports the main script anew, which is pytest's)
 from cryptography.hazmat.primitives import hashes
 
 import qpq_protocol.cli.mediate
 import qpq_protocol.cli.negotiate  # noqa: F401
 from qpq_protocol.audit.journal import Journal
 from qpq_protocol.bargaining.distributed import certificate, local
+from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.cli.main import main
+from qpq_protocol.conformance.cases import CASES
 from qpq_protocol.conformance.launcher import CaseLauncher
-from qpq_protocol.conformance.setup import Setup
-from qpq_protocol.market.model import Role
+from qpq_protocol.market.tariff.grouping import Runs
+from qpq_protocol.market.tariff.totals import Totals
 from qpq_protocol.node import failures
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
@@ -58,6 +62,10 @@ from qpq_protocol.protocol import bargainer, opening, transcript
 from qpq_protocol.protocol.methods.ccr import bargainer as ccr
 from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
 from qpq_protocol.protocol.methods.lists import blocks
+from qpq_protocol.protocol.methods.tariff import bargainer as tariff
+from qpq_protocol.protocol.methods.tariff.method import TariffMethod
+from qpq_protocol.protocol.negotiation import Negotiation
+from qpq_protocol.protocol.policy_digest import PolicyHash
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.transport.dialer import Dialer
 
@@ -99,6 +107,30 @@ def _lopsided(solve, blocks, cp, cdn, sizes, terms):
     return solve(blocks, cp, cdn, sizes, replace(terms, cp_power=0.9))
 
 
+def _misreport(name, change):
+    alter_result(
+        certificate, "_report", lambda report: replace(report, **{name: change(getattr(report, name))})
+    )
+
+
+def _without_divisions(divisions):
+    return replace(divisions, reaches=Runs.of([divisions.classes[:0]] * len(divisions.reaches.sizes)))
+
+
+def _without_caches_that_save_nothing(divisions_of, cdn, catalogue, network):
+    divisions = divisions_of(cdn, catalogue, network)
+    return divisions if len(set(cdn.links.costs)) > 1 else _without_divisions(divisions)
+
+
+def _with_more_discounted(folded):
+    return folded._replace(totals=replace(folded.totals, discounted=1.001 * folded.totals.discounted))
+
+
+def _with_more_rounds(complete, negotiation):
+    complete(negotiation)
+    negotiation.statement.rounds = 99
+
+
 def _out():
     return sys.argv[sys.argv.index("--out") + 1]
 
@@ -122,11 +154,31 @@ BEFORE = {
     "WITHDRAW": lambda: setattr(local.FastSolver, "can_gain", lambda _: True),
     "MARGINS_STAY": lambda: setattr(CcrReferee, "blocks_reach", lambda *_: True),
     "TRUE_SOLUTION": lambda: wrap(ccr, "solve_central", _lopsided),
+    "NO_FALLING_BACK": lambda: setattr(TariffMethod, "check_hellos", lambda *_: None),
+    "TRUE_GROUPS": lambda: wrap(tariff, "divisions_of", _without_caches_that_save_nothing),
+    "TRUE_PLAN": lambda: alter_result(tariff, "fold", _with_more_discounted),
+    "ENOUGH_USERS": lambda: setattr(tariff, "min_users", lambda _: 1),
     "OWN_GAIN": lambda: alter_result(PartyModel, "gain", abs),
     "TRUE_GAIN": lambda: alter_result(bargainer, "share", lambda share: 2 * share),
     "BOTH_SIGNATURES": lambda: setattr(Session, "_is_in_doubt", lambda _: False),
     "NO_FREE_TEXT": lambda: alter_result(failures, "_abort", _with_free_text),
     "RECORDS": lambda: setattr(Journal, "seal", lambda *_: None),
+    "low-reach": lambda: _misreport("reach", lambda reach: reach - 0.3),
+    "high-leverage": lambda: _misreport("leverage", lambda leverage: 1.01 * leverage),
+    "low-slack": lambda: _misreport("slack", lambda slack: 0.5 * slack),
+    "one-group": lambda: alter_result(tariff, "divisions_of", _without_divisions),
+    "lopsided-plan": lambda: wrap(
+        tariff,
+        "answer_tariff",
+        lambda solve, cp, posted, terms, *rest: solve(cp, posted, replace(terms, cp_power=0.9), *rest),
+    ),
+    "false-penalty": lambda: alter_result(Consensus, "advance", lambda step: replace(step, penalty=0.5)),
+    "false-assessment": lambda: alter_result(Totals, "cdn_gain", lambda _: 7.0),
+    "false-statement": lambda: wrap(Negotiation, "_complete_statement", _with_more_rounds),
+    "false-baseline": lambda: setattr(PolicyHash, "digest", lambda _: bytes(32)),
+    "false-chain": lambda: setattr(transcript, "extend_transcript", lambda *_: bytes(32)),
+    "only-cp": lambda: "cdn" in sys.argv and sys.exit("this program is no CDN"),
+    "only-cdn": lambda: "cp" in sys.argv and sys.exit("this program is no provider"),
     "without-features": lambda: setattr(opening, "FEATURES", ()),
 }
 
@@ -143,7 +195,10 @@ AFTER = {
 def _load_kernels():
     """Once, before the forks, and not in each of them."""
     with tempfile.TemporaryDirectory() as folder:
-        CaseLauncher(Path(folder), {}).nodes(Setup(Role.CP)).rehearse()
+        launcher = CaseLauncher(Path(folder), {})
+        for setup in {frozenset(case.setup.features): case.setup for case in CASES}.values():
+            launcher.nodes(setup).rehearse()
+    gc.freeze()  # Or each fork's collector would copy every page.
 
 
 _load_kernels()

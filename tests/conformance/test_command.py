@@ -26,13 +26,43 @@ def test_the_list_can_be_filtered_by_name_and_by_rule(capsys):
     assert (
         len(conformance(capsys, "--list")[1].splitlines()) == len({case.name for case in CASES}) == len(CASES)
     )
-    status, out, _ = conformance(capsys, "--list", "--filter", "R210", "--filter", "*/reflected")
-    assert (status, out) == (0, "R208  order/reflected\nR210  blocks/wrong-digest\n")
+    status, out, _ = conformance(capsys, "--list", "--filter", "R405", "--filter", "*/reflected")
+    assert (status, out) == (0, "R208  order/reflected\nR405  market/nan-in-the-warm-start\n")
+
+
+def test_the_roles_divide_the_parties_cases_between_them(capsys):
+    listed = {role: conformance(capsys, "--list", "--role", role)[1].split()[1::2] for role in ("cp", "cdn")}
+    assert listed == {role: [case.name for case in CASES if case.setup.role == role] for role in listed}
+    with_third = conformance(capsys, "--list", "--role", "cp", "--mediator-command", "true")[1].split()[1::2]
+    assert set(with_third) == {case.name for case in CASES} - set(listed["cdn"])
+
+
+@pytest.mark.usefixtures("mutants")
+@pytest.mark.parametrize("role", ["cp", "cdn"])
+def test_a_program_is_never_started_in_the_other_role(capsys, role):
+    words = "--command", f"only-{role} negotiate", "--filter", "features/*-caching", "--filter", "R308"
+    assert "2 passed in" in conformance(capsys, *words, "--role", role)[1]
+    assert "2 passed, 2 failed in" in conformance(capsys, *words)[1]
+
+
+@pytest.mark.parametrize("case", ["deal/cdn-listens", "features/cdn-caching"])
+def test_a_crash_is_shown_from_its_start_with_the_command(capsys, case):
+    script = "echo starting; echo 'panic: index 7 out of range'; seq 100000; echo 'exit status 2'"
+    _, out, _ = conformance(
+        capsys, "--command", shlex.join(["sh", "-c", f"({script}) >&2"]), "--filter", case
+    )
+    lines = [line.strip() for line in out.splitlines()]
+    assert lines[1].startswith("$ sh -c ")
+    assert " --role cdn " in lines[1]
+    assert lines[2:4] == ["| panic: index 7 out of range", "| 1"]
+    assert lines[-4:-2] == ["| 100000", "| exit status 2"]
+    assert len(lines) < 25
 
 
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
+        (["--list", "--role", "cp", "--filter", "R403"], "no case matches 'R403' in that role"),
         (["--command", "true", "--filter", "nothing/*"], "no case matches 'nothing/*'"),
         (["--command", ""], "--command is empty"),
         (["--command", "'open"], "cannot be split"),
@@ -70,7 +100,8 @@ def test_what_a_program_prints_stays_text_in_both_reports(capsys, tmp_path):
 def test_expected_failures_pass_the_run_only_while_they_fail(capsys, tmp_path):
     listed, junit = tmp_path / "known.txt", tmp_path / "report.xml"
     listed.write_text("# Not checked yet.\n\norder/changed-transcript  # R206\n")
-    words = "--filter", "R206", "--filter", "R201", "--filter", "R507", "--expected-failures", listed
+    chosen = "--filter", "order/changed-transcript", "--filter", "forged/payload-type", "--filter", "R507"
+    words = *chosen, "--expected-failures", listed
     status, out, _ = conformance(capsys, "--command", "TRANSCRIPT negotiate", *words)
     assert status == 0
     assert "1 passed, 1 skipped, 1 failed as expected" in out

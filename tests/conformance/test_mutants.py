@@ -1,5 +1,7 @@
 """The proof that the suite can fail: whatever is switched off in the product, a case for it notices."""
 
+import re
+
 import pytest
 
 from qpq_protocol.conformance.case import Refused
@@ -30,6 +32,10 @@ NOTICED = {
     Duty.NO_USER_IDS: ("deal/cp-connects-and-rules", "R452"),
     Duty.TRUE_REPORT: ("deal/cdn-connects", "R551"),
     Duty.WITHDRAW: ("no-deal/cdn-withdraws", "CDN_PROPOSAL"),
+    Duty.NO_FALLING_BACK: ("tariff/cp-lacks-the-feature", "went on with a terms"),
+    Duty.TRUE_GROUPS: ("tariff/groups-ignore-costs", "with other costs, the group of"),
+    Duty.TRUE_PLAN: ("tariff/cp-connects", "plan.discounted_gigabytes is"),
+    Duty.ENOUGH_USERS: ("tariff/group-for-each-item", "where 0 or at least 3 were due (R564)"),
     Duty.MARGINS_STAY: ("mediator/ccr", "R553"),
     Duty.TRUE_SOLUTION: ("mediator/ccr", "R554"),
     Duty.OWN_GAIN: ("harm/cdn-under-ccr", "R651"),
@@ -47,10 +53,24 @@ def play(folder, mutant, name, time_limit=30.0):
     return result
 
 
-@pytest.mark.parametrize("rule", Rule, ids=lambda rule: rule.name)
-def test_the_first_case_of_a_rule_fails_when_the_rule_is_not_checked(tmp_path, rule):
-    case = next(case for case in CASES if case.rule is rule and isinstance(case.ending, Refused))
-    result = play(tmp_path, rule.name, case.name)
+def first_refusals():
+    """Each rule's first case in each party's role, or else its first at all.
+
+    A node that overlooks a mismatch may only wait, which would take a time limit to show, so those get one case.
+    """
+    mismatches, first = (Rule.VERSION, Rule.MEDIATOR, Rule.TERMS_MEET, Rule.FEATURES), {}
+    for case in CASES:
+        if isinstance(case.rule, Rule) and isinstance(case.ending, Refused):
+            by_role = case.rule not in mismatches and case.setup.role is not Role.MEDIATOR
+            if by_role or all(case.rule is not rule for rule, _ in first):
+                first.setdefault((case.rule, case.setup.role), case)
+    assert {rule for rule, _ in first} == set(Rule)
+    return list(first.values())
+
+
+@pytest.mark.parametrize("case", first_refusals(), ids=lambda case: f"{case.rule.name}-{case.setup.role}")
+def test_the_first_case_of_a_rule_fails_when_the_rule_is_not_checked(tmp_path, case):
+    result = play(tmp_path, case.rule.name, case.name)
     assert result.verdict is CaseStatus.FAILED
     # Only what the program sent counts, so that a slow machine or a broken mutant proves nothing.
     assert "went on with" in result.detail or "aborted with" in result.detail, result
@@ -64,9 +84,37 @@ def test_a_case_fails_when_a_duty_is_neglected(tmp_path, duty):
     assert symptom in result.detail, result
 
 
-@pytest.mark.parametrize("name", ["deal/cp-connects", "mediator/nan-margin", "forged/no-signature"])
-def test_the_wrapper_alone_fails_no_case(tmp_path, name):
-    assert play(tmp_path, "intact", name).verdict is CaseStatus.PASSED
+@pytest.mark.parametrize(
+    ("mutant", "name", "symptom"),
+    [
+        ("low-reach", "deal/cp-connects", r"in round 1, proposal\.reach is \S+, where at least \S+ was due"),
+        ("low-reach", "features/cdn-discount-range", r"in round 1, proposal\.reach is"),
+        ("high-leverage", "deal/cdn-listens", r"proposal\.reach is .* for the leverage"),
+        ("low-slack", "deal/cdn-listens", r"proposal\.slack is \S+, where at least \S+ was due"),
+        (
+            "one-group",
+            "tariff/cdn-listens",
+            r"the cost of 'film-b' in 'north' .* is 0.005, where 0.055 was due",
+        ),
+        ("lopsided-plan", "tariff/cp-connects", r"plan\.slack is 0\.0, where at least 0\.\d+ was due"),
+        ("ENOUGH_USERS", "tariff/too-few-users", r"the outcome is agreed .*, where no_deal \(cp_declined\)"),
+        ("OWN_MARKET", "deal/cp-connects", r"the rate of candidate 0 is 1\.\d+, where 0\.\d+ was due"),
+        ("false-penalty", "deal/cdn-listens", r"ruling\.penalty is 0\.5, where 0\.\d+ was due"),
+        (
+            "false-penalty",
+            "deal/cp-connects",
+            r'FALSE_RULING for R506\nit did not accept ruling {"round": 1,',
+        ),
+        ("false-assessment", "tariff/cdn-listens", r"assessment\.cdn_gain is 7\.0, where 0\.\d+ was due"),
+        ("false-statement", "deal/cdn-listens", r"signature\.statement\.rounds is 99, where \d+ was due"),
+        ("false-baseline", "deal/cp-connects", r'market\.baseline_digest is "0{64}", where "\w{64}" was due'),
+        ("false-chain", "deal/cdn-listens", r'transcript is "0{64}", where "\w{64}" was due'),
+    ],
+)
+def test_a_false_value_is_shown_beside_the_true_one(tmp_path, mutant, name, symptom):
+    result = play(tmp_path, mutant, name)
+    assert result.verdict is CaseStatus.FAILED
+    assert re.search(symptom, result.detail), result
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The product passes its own suite, run as a user would run it."""
+"""The product passes its own suite, as forks of one warm process and, for a few cases, as a user would run it."""
 
 import shlex
 import sys
@@ -12,11 +12,22 @@ QPQ = shlex.join([sys.executable, "-m", "qpq_protocol"])
 GROUPS = dict.fromkeys(case.name.partition("/")[0] for case in CASES)
 
 
+def assert_passes(capsys, program, names):
+    commands = "--command", f"{program} negotiate", "--mediator-command", f"{program} mediate"
+    filters = [word for name in names for word in ("--filter", name)]
+    status = main(["conformance", *commands, *filters, "--jobs", "2", "--time-limit", "120"])
+    printed = capsys.readouterr().out
+    assert status == 0, printed
+    assert printed.splitlines()[-1].startswith(f"{len(names)} passed in "), printed
+
+
+@pytest.mark.usefixtures("mutants")
 @pytest.mark.parametrize("group", GROUPS)
 def test_the_product_passes_every_case(group, capsys):
-    commands = "--command", f"{QPQ} negotiate", "--mediator-command", f"{QPQ} mediate"
-    status = main(["conformance", *commands, "--filter", f"{group}/*", "--jobs", "2", "--time-limit", "120"])
-    printed = capsys.readouterr().out
-    count = sum(case.name.startswith(f"{group}/") for case in CASES)
-    assert status == 0, printed
-    assert printed.splitlines()[-1].startswith(f"{count} passed in "), printed
+    assert_passes(capsys, "intact", [case.name for case in CASES if case.name.startswith(f"{group}/")])
+
+
+def test_the_command_passes_a_case_for_each_way_of_ending(capsys):
+    """A fork skips the interpreter's start and its exit, where a thread that was left running would show."""
+    names = "deal/cdn-listens no-deal/cp-withdraws forged/sender abort/in-place-of-the-last-signature"
+    assert_passes(capsys, QPQ, [*names.split(), "tariff/cp-is-killed", "mediator/ccr"])

@@ -1,19 +1,34 @@
 """The specification, the product and the suite say the same."""
 
+import math
 import re
 
-from qpq_protocol import limits
+import pytest
+
+from qpq_protocol import limits, verify
 from qpq_protocol.conformance.cases import CASES
 from qpq_protocol.conformance.duties import Duty
+from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.opening import FEATURES
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.v1 import messages_pb2 as pb
 from tools.make_state_diagram import SPECIFICATION, with_diagram
 
 PAGE = SPECIFICATION.read_text("utf-8")
-RULES = {
-    int(number): (code, text) for number, code, text in re.findall(r"(?m)^\| R(\d+) \|([^|]*)\|(.*)", PAGE)
+TARIFF_PAGE = SPECIFICATION.with_name("tariff.md").read_text("utf-8")
+ROWS = re.findall(r"(?m)^\| R(\d+) \|([^|]*)\|(.*)", PAGE + TARIFF_PAGE)
+RULES = {int(number): (code, text) for number, code, text in ROWS}
+
+# The rules that one party can never break or be sent a breach of, by the role that is spared.
+SPARED = {
+    Role.CP: {402, 403, 404, 405, 507, 513, 514, 554, 562},
+    Role.CDN: {451, 452, 507, 512, 554, 563, 564, 603},
 }
+
+
+def says(text, phrase):
+    """Whether the phrase stands there whole: "1 to 6" is not in "1 to 64", nor "100,000" in "100,000,000"."""
+    return bool(re.search(rf"(?<![\w,.-]){re.escape(phrase)}(?![\w-]|[,.]\d)", text))
 
 
 def test_the_state_diagram_is_the_transition_table():
@@ -22,6 +37,7 @@ def test_the_state_diagram_is_the_transition_table():
 
 
 def test_the_numbered_rules_and_their_codes_are_the_products():
+    assert len(ROWS) == len(RULES), "a number stands twice"
     stated = {number: code.strip(" `") for number, (code, _) in RULES.items()}
     assert stated == {rule.number: rule.code for rule in Rule} | {duty.number: "" for duty in Duty}
 
@@ -30,18 +46,53 @@ def test_every_numbered_rule_has_a_case():
     assert {case.rule.number for case in CASES} == set(RULES)
 
 
+@pytest.mark.parametrize("role", SPARED)
+def test_every_rule_is_tried_on_each_party_that_it_concerns(role):
+    cases = [case for case in CASES if case.setup.role is role]
+    # Every deal is checked for these, whichever rule its case is filed under.
+    in_every_deal = {Duty.SYNC_FIRST, Duty.TRUE_REPORT, Duty.TRUE_GAIN, Duty.BOTH_SIGNATURES}
+    tried = {rule.number for rule in (*in_every_deal, *(case.rule for case in cases))}
+    assert set(RULES) - tried == SPARED[role] | {Duty.RELAY.number}
+
+
 def test_every_error_code_and_feature_is_explained():
     codes = [name.removeprefix("ERROR_CODE_") for name, number in pb.ErrorCode.items() if number]
-    assert [name for name in (*codes, *FEATURES) if f"`{name}`" not in PAGE] == []
+    assert [name for name in codes if f"`{name}`" not in PAGE] == []
+    (table,) = re.findall(r"(?m)^\| feature \|.*\n((?:\|.*\n)+)", PAGE)
+    assert set(re.findall(r"(?m)^\| `(.+?)` \|", table)) == set(FEATURES)
 
 
 def test_the_fixed_limits_are_the_products():
-    assert f"at most {limits.MAX_FRAME_BYTES >> 20} MiB" in RULES[101][1]
-    assert f"1 to {limits.MAX_CHAIN_LENGTH} certificates" in RULES[202][1]
-    assert f"less {limits.MAX_FRAME_BYTES - limits.MAX_BLOCK_BYTES:,}" in RULES[209][1]
-    assert f"<= {limits.MAX_BLOCK_CANDIDATES:,}" in RULES[401][1]
-    assert f"at most {limits.MAX_BLOCKS:,} blocks" in RULES[401][1]
-    assert f"1 to {limits.MAX_ID_BYTES} bytes" in RULES[402][1]
+    assert says(RULES[101][1], f"at most {limits.MAX_FRAME_BYTES >> 20} MiB")
+    assert says(RULES[202][1], f"1 to {limits.MAX_CHAIN_LENGTH} certificates")
+    assert says(RULES[209][1], f"less {limits.MAX_FRAME_BYTES - limits.MAX_BLOCK_BYTES:,}")
+    assert says(RULES[401][1], f"<= {limits.MAX_BLOCK_CANDIDATES:,}")
+    assert says(RULES[401][1], f"at most {limits.MAX_BLOCKS:,} blocks")
+    assert says(RULES[402][1], f"1 to {limits.MAX_ID_BYTES} bytes")
+    assert says(RULES[511][1], f"at most {limits.MAX_TARIFF_SIZE:,}")
+    assert says(PAGE, f"from 0 to `10^{math.log10(limits.MAX_AMOUNT):.0f}`")
+    assert says(PAGE, f"below {limits.LATEST_TIME:,}")
+
+
+@pytest.mark.parametrize("part", ["at most 100,000", "at most 10", "000,000", "most 100,000,00", "t most"])
+def test_part_of_a_number_or_a_word_is_no_match(part):
+    assert part in RULES[511][1]
+    assert not says(RULES[511][1], part)
+
+
+@pytest.mark.parametrize("method", ["dcr", "tariff"])
+def test_the_examples_of_the_stored_files_verify(method):
+    folder = SPECIFICATION.parent / "examples"
+    verified = verify(folder / method, [folder / "cp.pem", folder / "cdn.pem"])
+    assert verified.outcome.agreed
+    assert {"agreement.json", "audit.jsonl", "blocks.bin", "policy.csv"} <= set(verified.checked)
+
+
+def test_every_stored_file_has_an_example():
+    named = re.findall(
+        r"[\w-]+\.(?:jsonl|json|csv|bin)\b", SPECIFICATION.with_name("formats.md").read_text("utf-8")
+    )
+    assert set(named) == {path.name for path in SPECIFICATION.parent.glob("examples/*/*")}
 
 
 def test_the_docs_cite_only_rules_that_exist():

@@ -10,7 +10,8 @@ from qpq_protocol.conformance.cases import (
     resumption,
     rounds,
     stream,
+    tariff,
 )
 
-_GROUPS = (honest, stream, resumption, envelopes, opening, market, rounds, outcome, mediator)
+_GROUPS = (honest, stream, resumption, envelopes, opening, market, rounds, outcome, mediator, tariff)
 CASES = tuple(case for group in _GROUPS for case in group.CASES)

@@ -17,9 +17,9 @@ from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Allocation, Role
 from qpq_protocol.protocol.envelope import MESSAGE_TYPE, extend_transcript, signed_bytes
 from qpq_protocol.protocol.frames import message_frames
-from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.methods.lists.blocks import encode_policy
 from qpq_protocol.protocol.opening import WIRE_ROLES
+from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.v1.service_pb2 import Envelope
 
@@ -33,6 +33,7 @@ CONNECTING_CDN = Setup(Role.CDN)
 MEDIATED_CP = Setup(Role.CP, mediator=Role.MEDIATOR)
 MEDIATED_CDN = Setup(Role.CDN, mediator=Role.MEDIATOR)
 CCR_CP, CCR_CDN = replace(MEDIATED_CP, method="ccr"), replace(MEDIATED_CDN, method="ccr")
+MEDIATOR = Setup(Role.MEDIATOR, listens=True, mediator=Role.MEDIATOR)
 
 SHORT_TIMEOUT = 3
 
@@ -117,6 +118,15 @@ def harmful_policy(move: UnsignedMessage, other: Counterparty) -> None:
     move.set_blocks(blocks)
 
 
+def yes(move: UnsignedMessage, other: Counterparty) -> None:
+    """Whatever the policy does for the counterparty itself."""
+    table = other.negotiation.referee.on_the_table()
+    assert table
+    move.message.decision.CopyFrom(
+        pb.Decision(accept=True, policy_digest=table.policy_digest, discount=table.discount, gain=pb.Gain())
+    )
+
+
 # Acts.
 
 
@@ -137,18 +147,19 @@ def lies(*edits: Edit) -> Act:
 
     def act(other: Counterparty) -> None:
         move = edited(other, *edits)
-        frames = other.frames(move)
-        if other.negotiation.state is DcrState.MARKET:
-            # A CDN that has swallowed the market now signs no deal, which shows at once.
-            bait = other.nodes.place(pb.Message(withdrawal=pb.Withdrawal()))
-            bait.message.sequence += 1
-            bait.message.transcript = extend_transcript(
-                bait.message.transcript, move.message.SerializeToString()
-            )
-            frames += other.frames(bait)
-        other.cheat(frames)
+        other.cheat(other.frames(move) + _bait(other, move))
 
     return act
+
+
+def _bait(other: Counterparty, lie: UnsignedMessage) -> list[bytes]:
+    """A message for the next place. A program that has swallowed the lie answers it, and so fails at once."""
+    if other.negotiation.state is State.CP_SIGNATURE:
+        return []  # There is no next place.
+    bait = other.nodes.place(pb.Message(withdrawal=pb.Withdrawal()), lie.sender)
+    bait.message.sequence += 1
+    bait.message.transcript = extend_transcript(bait.message.transcript, lie.message.SerializeToString())
+    return other.frames(replace(bait, identity=lie.identity))
 
 
 def tampers(path: str, value: Any) -> Act:
@@ -181,5 +192,7 @@ def falls_silent(other: Counterparty) -> None:
     other.cheat(())
 
 
-def aborts(other: Counterparty) -> None:
-    other.cheat(other.frames(other.nodes.place(pb.Message(abort=pb.Abort(code=pb.ERROR_CODE_CANCELLED)))))
+def aborts(other: Counterparty, code: int = pb.ERROR_CODE_CANCELLED) -> None:
+    move = other.nodes.place(pb.Message(abort=pb.Abort()))
+    assign(move.message, "abort.code", code)
+    other.cheat(other.frames(move))

@@ -7,6 +7,7 @@ from qpq_protocol.conformance.cases.acts import (
     CDN,
     CONNECTING_CDN,
     CP,
+    LISTENING_CP,
     MEDIATED_CP,
     block,
     envelope_of,
@@ -89,6 +90,13 @@ def _drops_a_block(move: UnsignedMessage, _: Counterparty) -> None:
 CASES = (
     Case("forged/payload-type", Rule.PAYLOAD_TYPE, CP, {State.CDN_TERMS: _signs(bytes, STATEMENT_TYPE)}),
     Case("forged/untrusted-signer", Rule.TRUSTED, CONNECTING_CDN, {State.CP_HELLO: lies(_as_stranger)}),
+    Case(
+        "forged/payload-type-to-the-cdn",
+        Rule.PAYLOAD_TYPE,
+        CDN,
+        {State.CP_HELLO: _signs(bytes, STATEMENT_TYPE)},
+    ),
+    Case("forged/untrusted-signer-to-the-cp", Rule.TRUSTED, CP, {State.CDN_HELLO: lies(_as_stranger)}),
     Case("forged/another-key", Rule.SIGNATURE, CDN, {DcrState.CP_PROPOSAL: lies(_as_stranger)}),
     Case(
         "forged/altered-payload",
@@ -100,6 +108,7 @@ CASES = (
     Case("forged/sender", Rule.WELL_FORMED, CP, {State.CDN_TERMS: lies(field("sender", pb.ROLE_CP))}),
     Case("forged/signed-garbage", Rule.WELL_FORMED, CDN, {State.CP_HELLO: _signs(lambda _: b"\xff" * 40)}),
     Case("order/sequence", Rule.SEQUENCE, CP, {State.CDN_TERMS: lies(field("sequence", lambda n: n + 1))}),
+    Case("order/sequence-to-the-cdn", Rule.SEQUENCE, CDN, {State.CP_HELLO: lies(field("sequence", 1))}),
     Case("order/replayed", Rule.SEQUENCE, CDN, {DcrState.CP_PROPOSAL: in_round(2, _repeats(3))}, _MISPLACED),
     Case(
         "order/skipped", Rule.SEQUENCE, CDN, {State.CP_TERMS: _runs_ahead(then_goes_back=False)}, _MISPLACED
@@ -127,6 +136,18 @@ CASES = (
         {State.CDN_TERMS: _from_another_negotiation},
         Refused(also=(Rule.TRANSCRIPT,)),
     ),
+    Case(
+        "order/changed-transcript-to-the-cdn",
+        Rule.TRANSCRIPT,
+        CDN,
+        {State.CP_TERMS: lies(field("transcript", flipped))},
+    ),
+    Case(
+        "order/negotiation-id-to-the-cdn",
+        Rule.NEGOTIATION_ID,
+        CDN,
+        {State.CP_TERMS: lies(field("negotiation_id", flipped))},
+    ),
     Case("order/party-rules", Rule.TURN, MEDIATED_CP, {DcrState.RULING: lies(sent_by(Role.CDN))}),
     Case("order/reflected", Rule.TURN, CP, {DcrState.CDN_PROPOSAL: _repeats(1)}, _MISPLACED),
     Case(
@@ -146,4 +167,10 @@ CASES = (
     ),
     Case("blocks/one-too-few", Rule.BLOCK_LIST, CP, {DcrState.CDN_PROPOSAL: lies(_drops_a_block)}),
     Case("blocks/wrong-digest", Rule.BLOCK_DIGEST, CDN, {DcrState.CP_PROPOSAL: lies(_swaps_a_block)}),
+    Case(
+        "blocks/wrong-digest-to-the-cp",
+        Rule.BLOCK_DIGEST,
+        LISTENING_CP,
+        {DcrState.CDN_PROPOSAL: lies(_swaps_a_block)},
+    ),
 )

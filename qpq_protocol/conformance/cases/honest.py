@@ -72,6 +72,18 @@ CASES = (
     _deal("deal/cdn-at-third-party", Rule.MEDIATOR, MEDIATED_CDN),
     _deal("deal/p384-key", Duty.KEY_TYPES, replace(CP, key_type="p384")),
     _deal("deal/rsa-key", Duty.KEY_TYPES, replace(CDN, key_type="rsa")),
+    _deal("deal/p384-key-to-the-cdn", Duty.KEY_TYPES, replace(CDN, key_type="p384")),
+    _deal("deal/rsa-key-to-the-cp", Duty.KEY_TYPES, replace(CP, key_type="rsa")),
+    Case(
+        "deal/unusual-but-valid-to-the-cp",
+        Duty.TOLERANCE,
+        CP,
+        {
+            State.CDN_HELLO: _from_the_future,
+            State.CDN_TERMS: says(field("terms.discount_low", 0.1), field("terms.valid_seconds", 60)),
+        },
+        Signed(),
+    ),
     Case(
         "deal/unusual-but-valid",
         Duty.TOLERANCE,
@@ -100,6 +112,13 @@ CASES = (
         CP,
         {State.CDN_DECISION: says(instead(decision=pb.Decision(accept=False)))},
         Signed(False, "cdn_declined"),
+    ),
+    Case(
+        "no-deal/cdn-is-declined",
+        Rule.STATEMENT,
+        CDN,
+        {State.CP_DECISION: says(instead(decision=pb.Decision(accept=False)))},
+        Signed(False, "cp_declined"),
     ),
     _deal("features/cp-ccr", Rule.FEATURES, CCR_CP),
     _deal("features/cdn-ccr", Rule.FEATURES, CCR_CDN),

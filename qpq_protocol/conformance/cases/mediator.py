@@ -3,21 +3,19 @@
 from dataclasses import replace
 
 from qpq_protocol.conformance.case import Case, Quiet, Refused, Signed
-from qpq_protocol.conformance.cases.acts import aborts, block_field, in_round, lies, with_nan
+from qpq_protocol.conformance.cases.acts import MEDIATOR, aborts, block_field, in_round, lies, with_nan
 from qpq_protocol.conformance.cases.resumption import cuts_between_blocks, loses_the_message
 from qpq_protocol.conformance.cases.rounds import one_unit_off
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import demand
-from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.methods.ccr.method import CcrState
 from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.v1.blocks_pb2 import MarginsBlock
 
-_DCR = Setup(Role.MEDIATOR, listens=True, mediator=Role.MEDIATOR)
-_CCR = replace(_DCR, method="ccr")
+_CCR = replace(MEDIATOR, method="ccr")
 
 
 def _cp_aborts(other: Counterparty) -> None:
@@ -35,21 +33,23 @@ def _on_the_other_call(other: Counterparty) -> None:
 
 
 CASES = (
-    Case("mediator/dcr", Duty.RELAY, _DCR, ending=Signed(audited=True)),
+    Case("mediator/dcr", Duty.RELAY, MEDIATOR, ending=Signed(audited=True)),
     Case("mediator/ccr", Duty.TRUE_SOLUTION, _CCR, ending=Signed()),
     Case(
         "mediator/is-called-again",
         Duty.RESEND,
-        _DCR,
+        MEDIATOR,
         {DcrState.MARKET: cuts_between_blocks, DcrState.RULING: in_round(2, loses_the_message)},
         Signed(),
     ),
-    Case("mediator/passes-on-an-abort", Duty.RELAY, _DCR, {DcrState.CP_PROPOSAL: _cp_aborts}, Quiet()),
-    Case("mediator/infeasible-proposal", Rule.FEASIBLE, _DCR, {DcrState.CDN_PROPOSAL: lies(one_unit_off)}),
+    Case("mediator/passes-on-an-abort", Duty.RELAY, MEDIATOR, {DcrState.CP_PROPOSAL: _cp_aborts}, Quiet()),
+    Case(
+        "mediator/infeasible-proposal", Rule.FEASIBLE, MEDIATOR, {DcrState.CDN_PROPOSAL: lies(one_unit_off)}
+    ),
     Case(
         "mediator/message-on-the-other-call",
         Rule.TURN,
-        _DCR,
+        MEDIATOR,
         {DcrState.CP_PROPOSAL: _on_the_other_call},
         Refused(also=(Rule.TLS_SIGNER,)),
     ),

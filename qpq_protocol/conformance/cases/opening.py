@@ -26,8 +26,8 @@ from qpq_protocol.v1 import messages_pb2 as pb
 _MONTH = 30 * 86_400
 
 
-def _with_the_providers_key(move: UnsignedMessage, other: Counterparty) -> None:
-    move.identity = other.nodes.identities[Role.CP]
+def _with_the_other_partys_key(move: UnsignedMessage, other: Counterparty) -> None:
+    move.identity = other.nodes.identities[other.setup.others[0]]
     move.message.hello.certificate_sha256 = move.identity.chain.sha256
 
 
@@ -43,7 +43,7 @@ CASES = (
         "hello/one-key-in-two-roles",
         Rule.DISTINCT,
         MEDIATED_CDN,
-        {State.MEDIATOR_HELLO: lies(_with_the_providers_key)},
+        {State.MEDIATOR_HELLO: lies(_with_the_other_partys_key)},
         Refused(also=(Rule.TRUSTED,)),
     ),
     Case("hello/unknown-version", Rule.VERSION, CDN, {State.CP_HELLO: says(field("hello.versions", [99]))}),
@@ -92,5 +92,49 @@ CASES = (
         Rule.CLOCK,
         CP,
         {State.CDN_TERMS: lies(field("terms.issued_at", lambda now: now + _MONTH))},
+    ),
+    Case(
+        "hello/short-nonce-to-the-cp", Rule.HELLO, CP, {State.CDN_HELLO: lies(field("hello.nonce", b"short"))}
+    ),
+    Case(
+        "hello/one-key-in-two-roles-to-the-cp",
+        Rule.DISTINCT,
+        MEDIATED_CP,
+        {State.MEDIATOR_HELLO: lies(_with_the_other_partys_key)},
+        Refused(also=(Rule.TRUSTED,)),
+    ),
+    Case(
+        "hello/unknown-version-to-the-cp",
+        Rule.VERSION,
+        CP,
+        {State.CDN_HELLO: says(field("hello.versions", [99]))},
+    ),
+    Case(
+        "terms/no-method-to-the-cdn", Rule.TERMS_VALID, CDN, {State.CP_TERMS: lies(field("terms.method", 0))}
+    ),
+    Case(
+        "terms/nan-price-to-the-cdn",
+        Rule.TERMS_VALID,
+        CDN,
+        {State.CP_TERMS: lies(field("terms.price", math.nan))},
+    ),
+    Case(
+        "terms/imposed-ccr-on-the-cdn",
+        Duty.MARGINS_STAY,
+        MEDIATED_CDN,
+        {State.CP_TERMS: says(field("terms.method", pb.METHOD_CCR))},
+        Refused(also=(Rule.TERMS_MEET,)),
+    ),
+    Case(
+        "terms/unannounced-feature-to-the-cdn",
+        Rule.FEATURES,
+        on(CDN, discount=(0.1, 0.4)),
+        {State.CP_HELLO: says(field("hello.features", []))},
+    ),
+    Case(
+        "terms/clock-ahead-of-the-cdn",
+        Rule.CLOCK,
+        CDN,
+        {State.CP_TERMS: lies(field("terms.issued_at", lambda now: now + _MONTH))},
     ),
 )

@@ -1,6 +1,7 @@
 """Harmful policies, false decisions and statements, and aborts."""
 
 from collections.abc import Callable
+from functools import partial
 
 from qpq_protocol.conformance.case import Case, Quiet, Refused, Script, Signed
 from qpq_protocol.conformance.cases.acts import (
@@ -17,6 +18,7 @@ from qpq_protocol.conformance.cases.acts import (
     rewritten,
     says,
     unknown_field,
+    yes,
 )
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
@@ -27,13 +29,6 @@ from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
-
-
-def _yes(move: UnsignedMessage, other: Counterparty) -> None:
-    """Whatever the policy does for the counterparty itself."""
-    lists = other.nodes.lists
-    yes = pb.Decision(accept=True, policy_digest=lists.policy_digest, discount=lists.discount, gain=pb.Gain())
-    move.message.decision.CopyFrom(yes)
 
 
 def _signs(change: Callable[[bytes], bytes]) -> Edit:
@@ -66,7 +61,7 @@ CASES = (
         "harm/cdn-under-ccr",
         Duty.OWN_GAIN,
         CCR_CDN,
-        {**_HARM, State.CP_DECISION: says(_yes)},
+        {**_HARM, State.CP_DECISION: says(yes)},
         Signed(False, "cdn_declined"),
     ),
     Case(
@@ -76,7 +71,7 @@ CASES = (
         {
             State.CP_TERMS: says(field("terms.max_rounds", 3)),
             DcrState.CP_PROPOSAL: says(harmful_policy, field("proposal.slack", 0.0)),
-            State.CP_DECISION: says(_yes),
+            State.CP_DECISION: says(yes),
         },
         Signed(False, None, honest=False),
     ),
@@ -99,6 +94,13 @@ CASES = (
         {State.CP_DECISION: lies(field("decision.gain.relative", -1.0))},
         Refused(also=(Rule.DECISION,)),
     ),
+    Case(
+        "decision/negative-gain-to-the-cp",
+        Duty.NO_FREE_TEXT,
+        CP,
+        {State.CDN_DECISION: lies(field("decision.gain.relative", -1.0))},
+        Refused(also=(Rule.DECISION,)),
+    ),
     _statement("another-policy", _states("policy_digest", flipped)),
     _statement("another-price", _states("terms.price", 0.2)),
     _statement("unknown-field", _signs(lambda statement: statement + unknown_field())),
@@ -106,5 +108,6 @@ CASES = (
     _last_signature("countersigned-on-other-terms", _states("discount", 0.5)),
     _last_signature("badly-countersigned", field("signature.signature", flipped)),
     Case("abort/before-the-signatures", Duty.HEED_ABORT, CP, {State.CDN_SIGNATURE: aborts}, Quiet()),
+    Case("abort/unknown-code", Duty.HEED_ABORT, CDN, {DcrState.MARKET: partial(aborts, code=999)}, Quiet()),
     Case("abort/in-place-of-the-last-signature", Duty.HEED_ABORT, CDN, {State.CP_SIGNATURE: aborts}, Quiet()),
 )

@@ -1,6 +1,5 @@
 """Broken calls, and a program that is killed and started again."""
 
-import shutil
 import time
 from dataclasses import replace
 
@@ -32,7 +31,7 @@ def cuts_between_blocks(other: Counterparty) -> None:
     other.tell(move)
 
 
-def _kills(pause: float = 0.0) -> Act:
+def kills(pause: float = 0.0) -> Act:
     """The message is taken for lost, so the program must send it again from its disk."""
 
     def act(other: Counterparty) -> None:
@@ -57,10 +56,9 @@ def _signs_only_later(other: Counterparty) -> None:
 def _starts_afresh(other: Counterparty) -> None:
     """Two negotiations with the same flags and tables."""
     first = other.hear().message.hello.nonce
-    other.program.kill()
-    shutil.rmtree(other.program.out, ignore_errors=True)
-    other.program.start()
     other.begin_again()
+    while other.negotiation.speaker is not other.setup.role:
+        other.step()
     demand(other.hear().message.hello.nonce != first, Duty.FRESH_NONCE, "the program used one nonce twice")
 
 
@@ -93,16 +91,23 @@ CASES = (
         Signed(),
     ),
     # Terms hold the time in seconds, so terms that are written anew differ after this pause.
-    Case("resume/cdn-is-killed", Duty.SIGN_ONCE, CDN, {State.CDN_TERMS: _kills(1.0)}, Signed()),
+    Case("resume/cdn-is-killed", Duty.SIGN_ONCE, CDN, {State.CDN_TERMS: kills(1.0)}, Signed()),
     Case(
         "resume/cp-is-killed",
         Duty.SIGN_ONCE,
         CP,
-        {DcrState.CP_PROPOSAL: in_round(2, _kills())},
+        {DcrState.CP_PROPOSAL: in_round(2, kills())},
         Signed(audited=True),
     ),
     Case(
         "resume/last-signature-is-lost", Duty.RECEIPT, CP, {State.CP_SIGNATURE: loses_the_message}, Signed()
+    ),
+    Case(
+        "resume/first-signature-is-lost",
+        Duty.RECEIPT,
+        CDN,
+        {State.CDN_SIGNATURE: loses_the_message},
+        Signed(),
     ),
     Case(
         "resume/in-doubt",
@@ -112,5 +117,12 @@ CASES = (
         Signed(),
     ),
     Case("resume/not-without-the-folder", Duty.FRESH_NONCE, CP, {State.CP_HELLO: _starts_afresh}, Signed()),
+    Case(
+        "resume/cdn-not-without-the-folder",
+        Duty.FRESH_NONCE,
+        CDN,
+        {State.CDN_HELLO: _starts_afresh},
+        Signed(),
+    ),
     Case("resume/not-into-another-past", Rule.SYNC_HISTORY, CP, opening=_hands_back_an_old_hello),
 )

@@ -9,12 +9,15 @@ from dataclasses import replace
 from qpq_protocol.conformance.case import Act, Case, Quiet, Signed
 from qpq_protocol.conformance.cases.acts import (
     CDN,
+    CONNECTING_CDN,
     CP,
+    LISTENING_CP,
     SHORT_TIMEOUT,
     assign,
     envelope_of,
     falls_silent,
     flipped,
+    lies,
     unknown_field,
 )
 from qpq_protocol.conformance.connection import HOST
@@ -22,6 +25,7 @@ from qpq_protocol.conformance.counterparty import Counterparty, sync_frame
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import demand
 from qpq_protocol.limits import MAX_FRAME_BYTES
+from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.frames import blocks_frame, message_frames
 from qpq_protocol.protocol.methods.dcr.method import DcrState
 from qpq_protocol.protocol.rules import Rule
@@ -77,7 +81,9 @@ def _waits_in_vain(other: Counterparty) -> None:
 def _calls_as_another(other: Counterparty) -> None:
     other.lines[0].identity = other.stranger
     other.open()
-    other.cheat(other.frames(other.nodes.draft()))
+    if other.setup.role is Role.CP:
+        other.hear()
+    lies()(other)
 
 
 def _opens_with(frames: Callable[[Counterparty], list[bytes]]) -> Act:
@@ -95,7 +101,8 @@ def _false_sync(path: str, value: object) -> Act:
     def frames(other: Counterparty) -> list[bytes]:
         sync = other.sync(other.lines[0], 0)
         assign(sync, path, value)
-        return [sync_frame(sync)]
+        hello = other.frames(other.nodes.draft()) if other.setup.role is Role.CDN else []
+        return [sync_frame(sync), *hello]
 
     return _opens_with(frames)
 
@@ -148,6 +155,28 @@ CASES = (
         replace(CDN, trusts_stranger=True),
         opening=_calls_as_another,
     ),
+    Case(
+        "tls/strangers-call-the-cp",
+        Duty.MUTUAL_TLS,
+        LISTENING_CP,
+        {},
+        Signed(),
+        opening=_strangers_call_first,
+    ),
+    Case(
+        "tls/stranger-listens-for-the-cdn",
+        Duty.MUTUAL_TLS,
+        replace(CONNECTING_CDN, stranger_listens=True, timeout=SHORT_TIMEOUT),
+        ending=Quiet(),
+        opening=_waits_in_vain,
+    ),
+    Case(
+        "tls/signer-is-not-the-cps-caller",
+        Rule.TLS_SIGNER,
+        replace(LISTENING_CP, trusts_stranger=True),
+        opening=_calls_as_another,
+    ),
+    Case("stream/oversize-frame-to-the-cp", Rule.FRAME_SIZE, CP, {State.CDN_TERMS: _oversize}),
     Case("stream/oversize-frame", Rule.FRAME_SIZE, CDN, {State.CP_HELLO: _oversize}),
     Case(
         "stream/second-sync",
@@ -165,6 +194,25 @@ CASES = (
     Case("stream/envelope-for-block", Rule.FRAME_ORDER, CDN, {DcrState.CP_PROPOSAL: _repeats_the_envelope}),
     Case("stream/one-block-too-many", Rule.FRAME_ORDER, CDN, {DcrState.MARKET: _adds_a_block}),
     Case("stream/one-block-a-frame", Duty.TOLERANCE, CDN, {DcrState.MARKET: _sends_blocks_singly}, Signed()),
+    Case(
+        "stream/one-block-a-frame-to-the-cp",
+        Duty.TOLERANCE,
+        CP,
+        {DcrState.CDN_PROPOSAL: _sends_blocks_singly},
+        Signed(),
+    ),
+    Case(
+        "stream/same-role-as-the-cdn",
+        Rule.SYNC_ROLE,
+        CONNECTING_CDN,
+        opening=_false_sync("role", pb.ROLE_CDN),
+    ),
+    Case(
+        "stream/another-history-than-the-cdns",
+        Rule.SYNC_HISTORY,
+        CONNECTING_CDN,
+        opening=_false_sync("transcript", flipped),
+    ),
     Case("stream/same-role", Rule.SYNC_ROLE, CP, opening=_false_sync("role", pb.ROLE_CP)),
     Case("stream/another-history", Rule.SYNC_HISTORY, CP, opening=_false_sync("transcript", flipped)),
     Case(

@@ -1,0 +1,131 @@
+"""The program's messages under a tariff. Its plan is checked afterwards, against the policy that it writes."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol._util.files import read_text
+from qpq_protocol.conformance.conduct.gains import check_yes
+from qpq_protocol.conformance.duties import Duty
+from qpq_protocol.conformance.failures import ROUNDING, Failed, demand, demand_close, demand_equal
+from qpq_protocol.conformance.honest_nodes import HonestNodes
+from qpq_protocol.conformance.market import PRICE, USER_PREFIX, SampleMarket, true_cost
+from qpq_protocol.market.model import Role
+from qpq_protocol.market.tariff.totals import Remainder
+from qpq_protocol.protocol.transcript import Entry
+
+_UNCHANGED = 1e-12
+"""A user's traffic in a group has changed only if it has moved by more than this many GB."""
+
+
+def check_message(nodes: HonestNodes, entry: Entry) -> None:
+    """For a message by the program that the referee has accepted."""
+    if entry.body == "catalogue":
+        _check_catalogue(nodes)
+    elif entry.body == "tariff":
+        for (zone, item), group in groups(nodes).items():
+            posted, name = (
+                nodes.tariff.tariff.costs[group],
+                f"the cost of {item!r} in {zone!r} (group {group})",
+            )
+            demand_close(name, posted, true_cost(zone, item), Duty.TRUE_GROUPS)
+    elif entry.body == "decision" and entry.sender is Role.CDN and entry.message.decision.accept:
+        deal = nodes.tariff.deal
+        assert deal
+        costs = deal.tariff.costs  # They have been found true.
+        worth = deal.totals.cdn_worth(costs, costs, PRICE, nodes.tariff.plan.discount)
+        check_yes(entry.message.decision.gain, worth.gain, worth.baseline_utility)
+
+
+def groups(nodes: HonestNodes) -> dict[tuple[str, str], int]:
+    """The group of each zone and item."""
+    catalogue = nodes.tariff.catalogue
+    zones, items = np.indices((len(catalogue.zones), len(catalogue.items)), np.int32).reshape(2, -1)
+    found = zip(zones, items, nodes.tariff.tariff.grouping.groups(zones, items).tolist(), strict=True)
+    return {(catalogue.zones[zone], catalogue.items[item]): group for zone, item, group in found}
+
+
+def check_plan(nodes: HonestNodes, policy_file: Path, min_users: int, *, true_costs: bool) -> None:
+    """After a deal in which the program was the provider."""
+    market, referee = nodes.market, nodes.tariff
+    policy, plan = _read_policy(market, policy_file), referee.plan
+    totals = list(_totals(nodes, policy))
+    for name, stated, due, _ in totals:
+        demand_close(name, stated, due, Duty.TRUE_PLAN)
+    for name, _, _, users in totals:
+        demand(
+            not 0 < users < min_users,
+            Duty.ENOUGH_USERS,
+            f"the users behind {name} are {users}, where 0 or at least {min_users} were due",
+        )
+    gain = market.gain(Role.CP, policy, plan.discount)
+    check_yes(nodes.negotiation.statement.cp.gain, gain, market.baseline_utility(Role.CP))
+    if true_costs:
+        shortfall = market.shortfall(referee.terms, policy, plan.discount)
+        demand(
+            shortfall <= plan.slack + ROUNDING,
+            Duty.TRUE_PLAN,
+            f"plan.slack is {plan.slack!r}, where at least {shortfall!r} was due",
+        )
+
+
+def _check_catalogue(nodes: HonestNodes) -> None:
+    sent, due = nodes.tariff.catalogue, nodes.market.provider.catalogue
+    demand_equal("the list of items", sent.items, due.items, Duty.OWN_MARKET)
+    demand_equal("the list of zones", sent.zones, due.zones, Duty.OWN_MARKET)
+    for item, size, true_size in zip(due.items, sent.sizes, due.sizes, strict=True):
+        demand_close(f"the size of {item!r}", size, true_size, Duty.OWN_MARKET, 1e-12)
+
+
+def _totals(nodes: HonestNodes, policy: Floats) -> Iterator[tuple[str, float, float, int]]:
+    """For each figure of the plan: its name, its value, its true value, and the users behind that."""
+    deal = nodes.tariff.deal
+    assert deal
+    stated, costs, group_of = deal.totals, deal.tariff.costs, groups(nodes)
+    old, new, discounted = np.zeros((3, len(costs), len(nodes.market.rows)))  # GB by group and user.
+    for c, probability in zip(nodes.market.candidates, policy, strict=True):
+        cell = group_of[c.zone, c.item], c.user
+        old[cell] += c.rate * c.size * c.baseline
+        new[cell] += c.rate * c.size * probability
+        discounted[cell] += c.rate * c.size * probability * (not c.baseline)
+
+    def figure(name: str, value: float, cells: Floats) -> tuple[str, float, float, int]:
+        return name, value, float(cells.sum()), _users(cells)
+
+    yield figure("plan.discounted_gigabytes", stated.discounted, discounted)
+    for group, before, after in zip(stated.groups, stated.baseline, stated.policy, strict=True):
+        yield figure(f"baseline_gigabytes of group {group}", before, old[[group]])
+        yield figure(f"policy_gigabytes of group {group}", after, new[[group]])
+        yield f"the change in group {group}", 0.0, 0.0, _users((new - old)[[group]])
+    rest = np.setdiff1d(np.arange(len(costs)), stated.groups)
+    old, new, costs = old[rest], new[rest], costs[rest]
+    moved = np.abs((new - old).sum(axis=1))
+    sums: Iterable[Floats] = old, new, costs @ old, costs @ new, moved
+    # The protocol sets no threshold for the remainder's costs beyond that for its GB.
+    for name, parts, cells in zip(Remainder._fields, sums, (old, new, old, new, new - old), strict=True):
+        yield f"plan.remainder.{name}", getattr(stated.remainder, name), float(parts.sum()), _users(cells)
+
+
+def _users(cells: Floats) -> int:
+    return int(np.count_nonzero((np.abs(cells) > _UNCHANGED).any(axis=0)))
+
+
+def _read_policy(market: SampleMarket, path: Path) -> Floats:
+    places = {(f"{USER_PREFIX}{c.user}", c.item): at for at, c in enumerate(market.candidates)}
+    policy = np.zeros(len(places))
+    try:
+        for row in csv.DictReader(io.StringIO(read_text(path, "the policy"))):
+            policy[places[row["user"], row["item"]]] = float(row["probability"])
+    except (KeyError, TypeError, ValueError, csv.Error) as error:
+        raise Failed(
+            f"{path.name} is no policy for this market: {error!r} (R{Duty.RECORDS.number})"
+        ) from None
+    demand(np.all((policy >= 0) & (policy <= 1)), Duty.TRUE_PLAN, "a probability is not from 0 to 1")
+    for user, (row_of, shown) in enumerate(market.rows):
+        name = f"the sum of user {user}'s probabilities"
+        demand_close(name, float(policy[row_of].sum()), len(shown), Duty.TRUE_PLAN)
+    return policy
