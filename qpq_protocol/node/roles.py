@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from qpq_protocol.audit.journal import Journal
 from qpq_protocol.audit.signers import BY_ROLE, require_apart
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.parties import MediatorNode, PartyNode
@@ -28,11 +29,11 @@ class _AmongThree(Node[_S]):
     _ambiguous: Mapping[Role, TrustMatch] = {}
     """The nodes so far whose certificates are trusted for both roles."""
 
-    def _admit(self, role: Role, chain: Chain) -> None:
-        super()._admit(role, chain)
+    def _admit(self, journal: Journal, offline: bool, role: Role, chain: Chain) -> None:
+        super()._admit(journal, offline, role, chain)
         if role is Role.CP:  # It speaks first, so a negotiation begins.
             self._ambiguous = {}
-        if role is self.role:
+        if role is self.role or offline:  # What is signed already is not judged again.
             return
         try:
             matches = {each: trust.check(chain) for each, trust in self.trust.items()}
