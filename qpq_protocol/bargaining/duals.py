@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Flags, Floats, Indices
 from qpq_protocol.bargaining.arguments import Sparse
 from qpq_protocol.compute.compiled import kernel
 from qpq_protocol.market.model import Allocation, Block
@@ -93,6 +93,61 @@ def _shift(
             filled += dual != 0
         squares[user] = square
     return new_positions[:filled].copy(), new_duals[:filled].copy(), squares, dispute
+
+
+def anchored(block: Block, duals: Duals, penalties: Floats, cp: Allocation, cdn: Allocation) -> Duals:
+    """After a `shift`, lower the duals of all that either side proposed, by the most that a baseline item's rose.
+
+    Only the differences among a user's duals matter. So this is the same as raising all its other duals along with
+    the baseline's, but they stay sparse. Left behind, they would pay the provider for titles that the CDN never wanted.
+    """
+    rises, positions = _rises(
+        block.offsets, block.baseline, (cp.positions, cp.probabilities), (cdn.positions, cdn.probabilities)
+    )
+    if not len(positions):
+        return duals
+    proposed, nothing = Allocation(positions, np.ones(len(positions))), Allocation(positions[:0], rises[:0])
+    return shift(block, duals, penalties * rises, nothing, proposed).duals
+
+
+@kernel
+def _rises(offsets: Indices, baseline: Flags, cp: Sparse, cdn: Sparse) -> tuple[Floats, Indices]:
+    """Each user's highest `cp - cdn` on its baseline, or 0; and where that is positive, the positions of either."""
+    (cp_positions, cp_values), (cdn_positions, cdn_values) = cp, cdn
+    rises, positions = np.zeros(len(offsets) - 1), np.empty(len(cp_values) + len(cdn_values), np.int32)
+    j, k, filled, end = 0, 0, 0, offsets[-1]
+    for user in range(len(rises)):
+        rise, first = 0.0, filled
+        while True:
+            at_cp = cp_positions[np.uint64(j)] if j < len(cp_values) else end
+            at_cdn = cdn_positions[np.uint64(k)] if k < len(cdn_values) else end
+            at = min(at_cp, at_cdn)
+            if at >= offsets[user + 1]:
+                break
+            cp_share = cp_values[np.uint64(j)] if at_cp == at else 0.0
+            cdn_share = cdn_values[np.uint64(k)] if at_cdn == at else 0.0
+            j, k = j + (at_cp == at), k + (at_cdn == at)
+            rise = max(rise, (cp_share - cdn_share) * baseline[np.uint32(at)])
+            positions[np.uint64(filled)] = at
+            filled += 1
+        rises[user], filled = rise, filled if rise > 0 else first
+    return rises, positions[:filled]
+
+
+def largest(block: Block, duals: Duals) -> Floats:
+    """The size of each user's largest dual."""
+    return _largest(block.offsets, (duals.positions, duals.values))
+
+
+@kernel
+def _largest(offsets: Indices, duals: Sparse) -> Floats:
+    positions, values = duals
+    sizes, place = np.zeros(len(offsets) - 1), 0
+    for user in range(len(sizes)):
+        while place < len(values) and positions[np.uint64(place)] < offsets[user + 1]:
+            sizes[user] = max(sizes[user], abs(values[np.uint64(place)]))
+            place += 1
+    return sizes
 
 
 def ordered_sum(values: Floats) -> float:

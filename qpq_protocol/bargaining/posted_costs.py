@@ -13,6 +13,7 @@ from qpq_protocol.bargaining.central.search import Solution, no_deal_solution, s
 from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.distributed.constrained import ConstrainedSolver
 from qpq_protocol.bargaining.distributed.local import FastSolver, LocalSolver
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import bargain
 from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.bargaining.duals import no_duals
@@ -115,7 +116,7 @@ def _dense(block: Block, policy: Allocation) -> Floats:
 def _by_rounds(solver: LocalSolver, cp: Problem, cdn: Problem) -> Answer:
     """Any other solver knows only DCR's rounds, so the provider plays them against the posted costs."""
     terms, stand_in = cp.terms, FastSolver(cdn)
-    consensus = Consensus(cp.blocks, cp.sizes, terms)
+    consensus = Consensus(cp.blocks, cp.sizes, terms, arithmetic=Arithmetic.ANCHORED)
     result = bargain(solver, stand_in, consensus, terms)
     if not (offer := result.offer):
         reason = "no_common_gain" if result.verdict is Verdict.NO_DEAL else "round_limit"

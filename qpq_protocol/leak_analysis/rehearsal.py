@@ -6,6 +6,7 @@ import numpy as np
 
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
 from qpq_protocol.bargaining.distributed.local import LocalSolver
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import bargain
 from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.compute.workers import Workers
@@ -32,7 +33,7 @@ def rehearse(
         PartyModel(party, terms, catalogue, direct, blocks, workers) for party in (provider, cdn)
     )
     view = View(role, terms, PublicMarket.of(catalogue, blocks))
-    consensus = Consensus(blocks, catalogue.sizes, terms)
+    consensus = Consensus(blocks, catalogue.sizes, terms, arithmetic=Arithmetic.ANCHORED)
     if role is Role.CP:
         own, watched = cp_side, _Watched(cp_side.solver, view)
         result = bargain(watched, cdn_side.solver, consensus, terms)

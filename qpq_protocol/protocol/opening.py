@@ -10,7 +10,16 @@ from qpq_protocol.protocol.rules import NAMES, Rule, Violation
 from qpq_protocol.v1 import messages_pb2 as pb
 
 VERSIONS = (1,)
-FEATURES = ("caching", "ccr", "discount-range", "fixed-penalty", "tariff", "unequal-power", "warm-start")
+FEATURES = (
+    "anchored-duals",
+    "caching",
+    "ccr",
+    "discount-range",
+    "fixed-penalty",
+    "tariff",
+    "unequal-power",
+    "warm-start",
+)
 
 WIRE_ROLES = {Role.CP: pb.ROLE_CP, Role.CDN: pb.ROLE_CDN, Role.MEDIATOR: pb.ROLE_MEDIATOR}
 ROLES = {number: role for role, number in WIRE_ROLES.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from qpq_protocol.bargaining.central.search import solve_central
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
 from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import bargain, play
 from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.bargaining.joint import JointMarket
@@ -20,8 +21,11 @@ ONE_THREAD = Threads(1)
 class Sitting:
     """`users_a_block` cuts the market into smaller blocks than the loader would."""
 
-    def __init__(self, provider, cdn, terms, *, workers=ONE_THREAD, users_a_block=None):
+    def __init__(
+        self, provider, cdn, terms, *, workers=ONE_THREAD, users_a_block=None, arithmetic=Arithmetic.ANCHORED
+    ):
         self.terms, self.workers, self.catalogue = terms, workers, provider.catalogue
+        self.arithmetic = arithmetic
         self.private = [
             block.part(first, first + size)
             for block in provider.blocks
@@ -32,8 +36,12 @@ class Sitting:
         self.blocks, self.sizes = market.blocks, self.catalogue.sizes
         self.cp, self.cdn = market.problems()
 
+    def new_consensus(self, start=None):
+        start = start and self.workers.hold(start)
+        return Consensus(self.blocks, self.sizes, self.terms, start, arithmetic=self.arithmetic)
+
     def _open(self, start=None, cp=FastSolver, cdn=FastSolver):
-        self.consensus = Consensus(self.blocks, self.sizes, self.terms, start and self.workers.hold(start))
+        self.consensus = self.new_consensus(start)
         return cp(self.cp), cdn(self.cdn), self.consensus, self.terms
 
     def bargain(self, **options):
@@ -87,7 +95,7 @@ def erratic_offer(sitting, random):
                 policy[start + random.choice(length, slots, replace=False)] += weight
         parts.append(Allocation(np.flatnonzero(policy).astype(np.int32), policy[policy > 0]))
     policy = sitting.workers.hold(parts)
-    room = Consensus(sitting.blocks, sitting.sizes, sitting.terms).rebate_room(policy)
+    room = sitting.new_consensus().rebate_room(policy)
     return Offer(policy, random.uniform(-1, 1) * room, Report(0.0, 1.0, 1.0))
 
 

@@ -10,6 +10,7 @@ from qpq_protocol.bargaining.caching.plan import CachePlan
 from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.bargaining.central.search import solve_central
 from qpq_protocol.bargaining.distributed.consensus import Consensus
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import bargain
 from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.bargaining.joint import JointMarket
@@ -179,7 +180,7 @@ def negotiate(provider, cdn, terms):
     cp, network = (
         PartyModel(party, terms, catalogue, provider.direct, blocks, workers) for party in (provider, cdn)
     )
-    consensus = Consensus(blocks, catalogue.sizes, terms)
+    consensus = Consensus(blocks, catalogue.sizes, terms, arithmetic=Arithmetic.ANCHORED)
     result = bargain(cp.solver, network.solver, consensus, terms)
     if result.offer is None:
         return result, (0.0, 0.0), None

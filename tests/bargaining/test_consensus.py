@@ -7,6 +7,7 @@ import pytest
 
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Start, is_well_formed
 from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.stopping import Report, StoppingRule, Verdict
 from qpq_protocol.bargaining.duals import Duals
 from qpq_protocol.compute.workers import Threads
@@ -35,9 +36,12 @@ def test_rulings_and_reports_do_not_depend_on_the_threads():
 
 @pytest.mark.parametrize("honest", [Role.CP, Role.CDN])
 @pytest.mark.parametrize("stubborn", [True, False])
-def test_an_honest_party_stays_valid_against_any_feasible_offers(honest, stubborn):
-    sitting = Sitting(*random_market(1, users=5, items=12, **VARIANTS["everything"]), RANGE)
-    consensus, random = Consensus(sitting.blocks, sitting.sizes, RANGE), np.random.default_rng(1)
+@pytest.mark.parametrize("arithmetic", Arithmetic)
+def test_an_honest_party_stays_valid_against_any_feasible_offers(honest, stubborn, arithmetic):
+    sitting = Sitting(
+        *random_market(1, users=5, items=12, **VARIANTS["everything"]), RANGE, arithmetic=arithmetic
+    )
+    consensus, random = sitting.new_consensus(), np.random.default_rng(1)
     problem = sitting.cp if honest is Role.CP else sitting.cdn
     solver, hostile = FastSolver(problem), erratic_offer(sitting, random)
     for _ in range(540 if stubborn else 60):
@@ -87,7 +91,7 @@ def test_a_rebate_is_admitted_only_while_the_discount_stays_in_the_range():
     for role in (Role.CP, Role.CDN):
         for rebate in (math.nan, math.inf, 1.01 * consensus.rebate_limit):
             assert not consensus.admits_rebate(role, replace(offer, rebate=rebate))
-        fixed = Consensus(sitting.blocks, sitting.sizes, Terms(PRICE, 0.3))
+        fixed = Consensus(sitting.blocks, sitting.sizes, Terms(PRICE, 0.3), arithmetic=Arithmetic.ANCHORED)
         assert not fixed.admits_rebate(role, replace(offer, rebate=1e-300))
 
 

@@ -10,12 +10,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.distributed.consensus import Consensus, Start
+from qpq_protocol.bargaining.distributed.consensus import Start
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.stopping import Report, StoppingRule
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from tests.bargaining.sitting import Sitting, dense, erratic_offer
 from tests.markets import PRICE, VARIANTS, random_market
+from tests.realistic import realistic_market
 
 
 def add(terms):
@@ -40,7 +42,8 @@ def proved(v):
 class Page:
     """The state, with one object for each user and each candidate."""
 
-    def __init__(self, blocks, sizes, terms, start):
+    def __init__(self, blocks, sizes, terms, start, anchored=False):
+        self.anchored = anchored
         self.terms, self.warm, self.n, self.blocks = terms, start is not None, 0, []
         for block in blocks:
             users = []
@@ -92,10 +95,15 @@ class Page:
     def round(self, cp, cdn):
         """Returns the room, the discount, the witness and the ruling's numbers."""
         self.n += 1
+        stiffen, anchor = 4, False
         if self.terms.fixed_penalty:
             relax, ease, discord, drift, loosen, adapt = 0.0, 1, None, None, None, False
         elif self.warm and self.n <= 6:
             relax, ease, discord, drift, loosen, adapt = 0.5, 0.125, 8, 0.5, 0.125, True
+        elif self.anchored and self.n <= 16:
+            relax, ease, discord, drift, loosen, adapt, anchor = 0.0, 0.25, 1, 4, 0.25, True, True
+        elif self.anchored and self.n <= 512:
+            relax, ease, discord, drift, stiffen, loosen, adapt, anchor = 0.25, 1, 2, 8, 2, 0.5, True, True
         else:
             relax, ease, discord, drift, loosen = 0.25, 1, 2, 8, 0.25
             adapt = self.n <= 32 or (self.n <= 512 and self.n % 4 == 0)
@@ -123,8 +131,13 @@ class Page:
         dual = math.sqrt(self.users(lambda u: u.q * u.q * u.moved))
         dispute = self.candidates(lambda u, c: c.Z * (c.Y - c.N)) + self.z * (y - m)
 
+        for u in everyone if anchor else ():
+            rise = max(0.0, *(c.Y - c.N for c in u.row if c.base))
+            for c in u.row:
+                c.Z = c.Z - u.q * rise if c.Y > 0 or c.N > 0 else c.Z
+
         def factor(a, b):
-            return 1 if a + b <= 2.0**-40 else 4 if a > discord * b else loosen if b > drift * a else 1
+            return 1 if a + b <= 2.0**-40 else stiffen if a > discord * b else loosen if b > drift * a else 1
 
         if adapt:
             growth = 2 / clamp(2 - dispute, 0.5, 8)
@@ -135,6 +148,10 @@ class Page:
                 u.q = bounded(max(u.q * factor(u.apart, u.moved) * growth, u.share * 2.0**-16))
             grown = self.k * factor((y - m) * (y - m), (m - self.x) * (m - self.x)) * growth
             self.k = bounded(max(grown, 4 * self.half * 2.0**-16))
+            if self.anchored:
+                for u in everyone:
+                    u.q = bounded(min(u.q, max(16 * max(abs(c.Z) for c in u.row), u.share)))
+                self.k = bounded(min(self.k, max(16 * abs(self.z), 4 * self.half)))
 
         for _, c in self.each():
             c.X = c.N
@@ -166,8 +183,10 @@ def verdicts(terms, reports):
 
 
 def assert_same_bits(sitting, offers, start=None):
-    page = Page(sitting.blocks, sitting.sizes, sitting.terms, start)
-    consensus = Consensus(sitting.blocks, sitting.sizes, sitting.terms, start and sitting.workers.hold(start))
+    page = Page(
+        sitting.blocks, sitting.sizes, sitting.terms, start, sitting.arithmetic is Arithmetic.ANCHORED
+    )
+    consensus = sitting.new_consensus(start)
     for cp, cdn in offers:
         room, discount, witness, ruling = page.round(cp, cdn)
         assert (consensus.rebate_limit, consensus.rebate_room(cp.policy)) == (page.limit, room)
@@ -181,9 +200,14 @@ def assert_same_bits(sitting, offers, start=None):
         assert astuple(consensus.advance()) == ruling
 
 
-def small(seed, terms):
+@pytest.fixture(params=Arithmetic)
+def arithmetic(request):
+    return request.param
+
+
+def small(seed, terms, arithmetic):
     market = random_market(seed, users=7, items=14, **VARIANTS["everything"])
-    return Sitting(*market, terms, users_a_block=3)
+    return Sitting(*market, terms, users_a_block=3, arithmetic=arithmetic)
 
 
 TERMS = [
@@ -194,14 +218,14 @@ TERMS = [
 
 
 @pytest.mark.parametrize("terms", TERMS)
-def test_the_page_gives_the_same_bits_for_honest_offers(terms):
-    sitting = small(1, terms)
+def test_the_page_gives_the_same_bits_for_honest_offers(terms, arithmetic):
+    sitting = small(1, terms, arithmetic)
     assert_same_bits(sitting, [(played.cp, played.cdn) for played in islice(sitting.play(), 45)])
 
 
 @pytest.mark.parametrize("terms", TERMS)
-def test_the_page_gives_the_same_bits_from_a_start(terms):
-    sitting = small(2, terms)
+def test_the_page_gives_the_same_bits_from_a_start(terms, arithmetic):
+    sitting = small(2, terms, arithmetic)
     list(islice(sitting.play(), 3))
     state = sitting.consensus
     start = [Start(*part, 0.4, 0.3) for part in zip(state.centre, state.duals, state.penalties, strict=True)]
@@ -209,10 +233,16 @@ def test_the_page_gives_the_same_bits_from_a_start(terms):
     assert_same_bits(sitting, offers, start)
 
 
-def test_the_page_gives_the_same_bits_for_erratic_offers_past_the_end_of_adaptation():
-    sitting, random = small(3, TERMS[1]), np.random.default_rng(0)
+def test_the_page_gives_the_same_bits_for_erratic_offers_past_the_end_of_adaptation(arithmetic):
+    sitting, random = small(3, TERMS[1], arithmetic), np.random.default_rng(0)
     offers = [[erratic_offer(sitting, random) for _ in range(2)] for _ in range(20)]
     assert_same_bits(sitting, [offers[index] for index in np.sort(random.integers(0, 20, 520))])
+
+
+def test_the_page_gives_the_same_bits_on_a_thin_deal(arithmetic):
+    market = realistic_market(2, thin=True, users=20, discount=(0.05, 0.2), cohorts=True)
+    sitting = Sitting(*market, users_a_block=8, arithmetic=arithmetic)
+    assert_same_bits(sitting, [(played.cp, played.cdn) for played in islice(sitting.play(), 40)])
 
 
 def test_the_page_gives_the_same_verdicts():

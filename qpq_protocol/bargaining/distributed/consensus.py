@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol.bargaining.distributed.pace import Arithmetic, Pace, pace_of
 from qpq_protocol.bargaining.distributed.stopping import Report
-from qpq_protocol.bargaining.duals import NO_DUALS, Duals, no_duals, ordered_sum, shift
+from qpq_protocol.bargaining.duals import NO_DUALS, Duals, anchored, largest, no_duals, ordered_sum, shift
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.limits import MAX_PENALTY, MIN_PENALTY
 from qpq_protocol.market.model import UNIT, Allocation, Block, Role
@@ -25,29 +26,10 @@ MAX_START_DUAL = 2.0**60
 _LEAST_REBATE_LIMIT = 2.0**-300
 _LOOSEST = 2.0**-16
 """How far a penalty may fall below its first value. Further down, a local step drowns in rounding."""
+_STIFFEST = 16.0
+"""The anchored arithmetic's cap on a penalty, as a multiple of its largest dual. Far above, steps round to nothing."""
 _STILL = 2.0**-40
 """A squared distance this small is the rounding of probabilities, and no reason to move a penalty."""
-
-
-class _Pace(NamedTuple):
-    """The constants of one round."""
-
-    relaxation: float
-    """How much of a dual step is taken early, after the provider's offer."""
-    ease: float
-    """The provider's penalties, as a share of the CDN's. A power of two, so that the product is exact."""
-    discord: float
-    """A user stiffens when its squared disagreement is more than this many times its squared move."""
-    drift: float
-    """Otherwise it loosens when its squared move is more than this many times its squared disagreement."""
-    loosening: float
-
-
-_FIXED = _Pace(relaxation=0.0, ease=1.0, discord=2.0, drift=8.0, loosening=1.0)
-_STEADY = _Pace(relaxation=0.25, ease=1.0, discord=2.0, drift=8.0, loosening=0.25)
-_BOLD = _Pace(relaxation=0.5, ease=0.125, discord=8.0, drift=0.5, loosening=0.125)
-_BOLD_ROUNDS = 6
-"""A warm start takes larger steps for this many rounds. They overshoot on a cold start, whose duals lack a scale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +112,7 @@ class Consensus:
 
     Attributes:
         blocks: The market's runs of users, as in `Problem`.
+        arithmetic: The rule by which the duals and the penalties move. It follows from the hellos.
         centre: For each block, the other side's last policy, as `positions` and `probabilities`.
         duals: For each block, what the provider pays the CDN per unit of probability, in units of log gain, as
             `positions` and `values`.
@@ -143,9 +126,16 @@ class Consensus:
     """
 
     def __init__(
-        self, blocks: Shards[Block], sizes: Floats, terms: Terms, start: Shards[Start] | None = None
+        self,
+        blocks: Shards[Block],
+        sizes: Floats,
+        terms: Terms,
+        start: Shards[Start] | None = None,
+        *,
+        arithmetic: Arithmetic,
     ) -> None:
         self.blocks, self._sizes, self._terms = blocks, sizes, terms
+        self.arithmetic, self._warm = arithmetic, start is not None
         low, high = terms.discount_range
         self._half_range = (high - low) / 2
         extents = blocks.map(_extent, sizes=sizes if self._half_range else None)
@@ -170,9 +160,8 @@ class Consensus:
         self.growth = 1.0
         self.cp_report = Report(math.inf, 0.0, 1.0)
         self._round = 0
-        self._pace = _FIXED if terms.fixed_penalty else _STEADY if start is None else _BOLD
         self._cp = self._before = (self.centre, self.rebate_centre)
-        self.penalties = self._eased_penalties()
+        self._begin_round()
 
     def take(self, role: Role, offer: Offer) -> None:
         """Make a valid offer the centre for the other party's turn."""
@@ -188,31 +177,27 @@ class Consensus:
 
     def advance(self) -> Step:
         """End the round: move the duals by the two offers' disagreement, and adapt the penalties."""
-        self._round += 1
-        (cp, cp_rebate), (before, rebate_before) = self._cp, self._before
+        (cp, cp_rebate), (before, rebate_before), pace = self._cp, self._before, self._pace
         self._cp = self._before = (self.centre, self.rebate_centre)
-        adapt = not self._terms.fixed_penalty and _adapts(self._round)
-        moves = self.duals.update(
-            _move, self.blocks, self._penalties, cp, self.centre, before, pace=self._pace
-        )
+        moves = self.duals.update(_move, self.blocks, self._penalties, cp, self.centre, before, pace=pace)
         primal, dual, dispute = _totals(moves.map(operator.attrgetter("sums")))
 
         apart, moved = cp_rebate - self.rebate_centre, self.rebate_centre - rebate_before
         self.rebate_dual += self.rebate_penalty * apart
         dispute += self.rebate_dual * apart
-        self.growth = 2 / min(max(2 - dispute, 0.5), 8.0) if adapt else 1.0
+        self.growth = 2 / min(max(2 - dispute, 0.5), 8.0) if pace.adapts else 1.0
         self.rebate_dual *= self.growth
-        if adapt:
-            factor = float(_factors(np.array(apart * apart), np.array(moved * moved), self._pace))
-            least = 4 * self._half_range * _LOOSEST
-            self.rebate_penalty = _bounded(max(self.rebate_penalty * factor * self.growth, least))
-
-        if adapt:
-            self._penalties = self.blocks.map(_grown_penalties, moves, growth=self.growth, rates=self._rates)
+        if pace.adapts:
+            capped, first = self.arithmetic is Arithmetic.ANCHORED, 4 * self._half_range
+            factor = float(_factors(np.array(apart * apart), np.array(moved * moved), pace))
+            most = max(_STIFFEST * abs(self.rebate_dual), first) if capped else math.inf
+            grown = self.rebate_penalty * factor * self.growth
+            self.rebate_penalty = _bounded(min(max(grown, first * _LOOSEST), most))
+            self._penalties = self.blocks.map(
+                _grown_penalties, moves, growth=self.growth, rates=self._rates, capped=capped
+            )
         self.duals = moves.update(_grown_duals, growth=self.growth)
-        if self._pace is _BOLD and self._round == _BOLD_ROUNDS:
-            self._pace = _STEADY
-        self.penalties = self._eased_penalties()
+        self._begin_round()
         mean = _bounded(_total(self._penalties.map(ordered_sum)) / self._users)
         digest = hashlib.sha256(b"".join(self.duals.map(Duals.digest))).digest()
         return Step(math.sqrt(primal), math.sqrt(dual), self._terms.fixed_penalty or mean, digest)
@@ -246,9 +231,12 @@ class Consensus:
         full = self._full_rebate(offer.policy) if offer.rebate else 0.0
         return min(max(self._terms.reference_discount + (offer.rebate / full if full else 0.0), low), high)
 
-    def _eased_penalties(self) -> Shards[Floats]:
+    def _begin_round(self) -> None:
+        self._round += 1
+        fixed = bool(self._terms.fixed_penalty)
+        self._pace = pace_of(self._round, self.arithmetic, warm=self._warm, fixed_penalty=fixed)
         ease = self._pace.ease
-        return self._penalties if ease == 1 else self._penalties.map(_scaled, factor=ease)
+        self.penalties = self._penalties if ease == 1 else self._penalties.map(_scaled, factor=ease)
 
     def _share(self, rebate: float) -> float:
         return rebate / self.rebate_limit if self.rebate_limit else 0.0
@@ -272,15 +260,10 @@ class Consensus:
         return self._terms.price * _total(self.blocks.map(_volume, policy, sizes=self._sizes))
 
 
-def _adapts(number: int) -> bool:
-    """Pauses break a cycle, and with finitely many changes the rounds end as plain ADMM, which converges."""
-    return number <= 32 or (number <= 512 and number % 4 == 0)
-
-
-def _factors(apart: Floats, moved: Floats, pace: _Pace) -> Floats:
+def _factors(apart: Floats, moved: Floats, pace: Pace) -> Floats:
     """Stiffen where the two sides disagree, and loosen where they agree but keep moving."""
     looser = np.where(moved > pace.drift * apart, pace.loosening, 1.0)
-    factors = np.where(apart > pace.discord * moved, 4.0, looser)
+    factors = np.where(apart > pace.discord * moved, pace.stiffening, looser)
     return np.where(apart + moved > _STILL, factors, 1.0)
 
 
@@ -347,11 +330,13 @@ def _move(
     cdn: Allocation,
     before: Allocation,
     *,
-    pace: _Pace,
+    pace: Pace,
 ) -> _Move:
     duals, apart, dispute = shift(block, duals, penalties, cp, cdn)
     moved = shift(block, NO_DUALS, penalties, cdn, before).squares
     sums = (ordered_sum(apart), ordered_sum(penalties * penalties * moved), dispute)
+    if pace.anchors:
+        duals = anchored(block, duals, penalties, cp, cdn)
     return _Move(duals, penalties * _factors(apart, moved, pace), sums)
 
 
@@ -362,6 +347,11 @@ def _grown_duals(move: _Move, *, growth: float) -> Duals:
     return Duals(positions[values != 0], values[values != 0])
 
 
-def _grown_penalties(block: Block, move: _Move, *, growth: float, rates: float) -> Floats:
-    least = block.rates / rates * _LOOSEST
-    return np.clip(np.maximum(move.penalties * growth, least), MIN_PENALTY, MAX_PENALTY)
+def _grown_penalties(block: Block, move: _Move, *, growth: float, rates: float, capped: bool) -> Floats:
+    shares = block.rates / rates
+    penalties = np.maximum(move.penalties * growth, shares * _LOOSEST)
+    if capped:
+        penalties = np.minimum(
+            penalties, np.maximum(_STIFFEST * (largest(block, move.duals) * growth), shares)
+        )
+    return np.clip(penalties, MIN_PENALTY, MAX_PENALTY)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from qpq_protocol.bargaining.central.search import Solution
 from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import play
 from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.bargaining.joint import JointMarket
@@ -109,7 +110,8 @@ def _run(market: JointMarket, best: Solution, penalty: float | None) -> list[_Po
     """The paper's 50 rounds. The adaptive penalty stops sooner if it certifies the default tolerance."""
     terms, sizes = replace(market.terms, fixed_penalty=penalty), market.provider.catalogue.sizes
     cp, cdn = market.problems()
-    rounds = play(FastSolver(cp), FastSolver(cdn), Consensus(market.blocks, sizes, terms), terms)
+    consensus = Consensus(market.blocks, sizes, terms, arithmetic=Arithmetic.ANCHORED)
+    rounds = play(FastSolver(cp), FastSolver(cdn), consensus, terms)
     product, discount, points = best.cp_gain * best.cdn_gain, terms.reference_discount, []
     for played in islice(rounds, _ROUNDS):
         cp_gain, cdn_gain = cp.gain(played.cp.policy, discount), cdn.gain(played.cdn.policy, discount)

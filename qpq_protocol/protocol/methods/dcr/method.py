@@ -11,6 +11,9 @@ from qpq_protocol.protocol.methods.lists.privacy import KEPT, SECRETS, caveats, 
 from qpq_protocol.protocol.states import MethodState, State, Transition, When
 from qpq_protocol.v1 import messages_pb2 as pb
 
+ANCHORED_DUALS = "anchored-duals"
+"""The feature that changes the arithmetic of rulings. No term asks for it: it is used if every hello lists it."""
+
 
 class DcrState(MethodState):
     """Each is named for the message that is due."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, assert_never
 
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.stopping import Report, StoppingRule
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.model import Role
@@ -12,7 +13,7 @@ from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol.envelope import differing_fields
 from qpq_protocol.protocol.manifest import check_block_list
 from qpq_protocol.protocol.method import CANNOT_GAIN
-from qpq_protocol.protocol.methods.dcr.method import DcrBody, DcrState
+from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS, DcrBody, DcrState
 from qpq_protocol.protocol.methods.lists.referee import POLICY_BYTES, ListsReferee
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import MethodState, When
@@ -41,7 +42,8 @@ class DcrReferee(ListsReferee):
         """Only a referee with workers has them."""
         from qpq_protocol.protocol.methods.dcr.rounds import Rounds  # It needs compiled code.
 
-        return Rounds(self.decoded)
+        anchored = all(ANCHORED_DUALS in hello.features for hello in self.hellos.values())
+        return Rounds(self.decoded, Arithmetic.ANCHORED if anchored else Arithmetic.ORIGINAL)
 
     @property
     def due_ruling(self) -> pb.Ruling:

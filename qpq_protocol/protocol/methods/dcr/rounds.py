@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.methods.lists.market_state import MarketState
@@ -12,10 +13,12 @@ from qpq_protocol.protocol.rules import Rule
 class Rounds:
     """The duals and the latest offers, as every node of a negotiation holds them."""
 
-    def __init__(self, market: MarketState) -> None:
+    def __init__(self, market: MarketState, arithmetic: Arithmetic) -> None:
         self._market = market
         start, market.start = market.start, None  # The rounds free it as they replace it.
-        self.consensus = Consensus(market.blocks, market.catalogue.sizes, market.terms, start)
+        self.consensus = Consensus(
+            market.blocks, market.catalogue.sizes, market.terms, start, arithmetic=arithmetic
+        )
         self.offers: dict[Role, Offer] = {}
 
     def take_proposal(self, sender: Role, rebate: float, report: Report, encoded: Sequence[bytes]) -> None:

@@ -1,0 +1,59 @@
+"""The constants of each round, under either arithmetic. docs/spec/arithmetic.md has the same table."""
+
+from enum import Enum, auto
+from typing import NamedTuple, assert_never
+
+
+class Arithmetic(Enum):
+    """How the duals and the penalties move. Every node of a negotiation must use the same."""
+
+    ORIGINAL = auto()
+    """That of release 0.1, for its peers and its logs. It can stall on thin deals."""
+    ANCHORED = auto()
+    """The duals of titles that nobody proposes follow the baseline's, and a penalty is capped by its duals."""
+
+
+class Pace(NamedTuple):
+    """The constants of one round."""
+
+    relaxation: float
+    """How much of a dual step is taken early, after the provider's offer."""
+    ease: float
+    """The provider's penalties, as a share of the CDN's. A power of two, so that the product is exact."""
+    discord: float = 2.0
+    """A user stiffens when its squared disagreement is more than this many times its squared move."""
+    drift: float = 8.0
+    """Otherwise it loosens when its squared move is more than this many times its squared disagreement."""
+    stiffening: float = 4.0
+    loosening: float = 0.25
+    adapts: bool = True
+    """Whether the penalties change, and the duals are rescaled."""
+    anchors: bool = False
+    """Whether the duals are anchored to the baseline."""
+
+
+_FIXED = Pace(relaxation=0.0, ease=1.0, adapts=False)
+_STEADY = Pace(relaxation=0.25, ease=1.0)
+_SETTLED = _STEADY._replace(adapts=False)
+"""With finitely many changes before it, the rounds end as plain ADMM, which converges."""
+_WARM = Pace(relaxation=0.5, ease=0.125, discord=8.0, drift=0.5, loosening=0.125)
+"""Larger steps after a warm start. They overshoot on a cold start, whose duals lack a scale."""
+_OPENING = Pace(relaxation=0.0, ease=0.25, discord=1.0, drift=4.0, anchors=True)
+_CLOSING = Pace(relaxation=0.25, ease=1.0, stiffening=2.0, loosening=0.5, anchors=True)
+
+
+def pace_of(round_: int, arithmetic: Arithmetic, *, warm: bool, fixed_penalty: bool) -> Pace:
+    """Rounds count from 1."""
+    if fixed_penalty:
+        return _FIXED
+    if warm and round_ <= 6:
+        return _WARM
+    if round_ > 512:
+        return _SETTLED
+    match arithmetic:
+        case Arithmetic.ORIGINAL:
+            return _STEADY if round_ <= 32 or round_ % 4 == 0 else _SETTLED
+        case Arithmetic.ANCHORED:
+            return _OPENING if round_ <= 16 else _CLOSING
+        case _:
+            assert_never(arithmetic)
