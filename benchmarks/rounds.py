@@ -1,4 +1,4 @@
-"""Rounds to a verdict, beside the paper's fixed penalty."""
+"""Rounds to a verdict, beside the paper's fixed penalty, the original arithmetic, or a cold start."""
 
 import statistics
 import tempfile
@@ -12,6 +12,7 @@ import numpy as np
 from qpq_protocol.bargaining.distributed import warm_start
 from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import bargain
 from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.compute.workers import Threads
@@ -19,6 +20,7 @@ from qpq_protocol.experiments.scenarios import movielens, synthetic
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
+from tests.realistic import realistic_market, realistic_tables
 
 PRICE = 0.11
 PAPER_PENALTY = 0.003
@@ -53,12 +55,17 @@ class Run:
         return min(best.cp_gain / self.cp.ideal, best.cdn_gain / self.cdn.ideal)
 
     def rounds(
-        self, *, penalty: float | None = None, load: Path | None = None, save: Path | None = None
+        self,
+        *,
+        penalty: float | None = None,
+        load: Path | None = None,
+        save: Path | None = None,
+        arithmetic: Arithmetic = Arithmetic.ANCHORED,
     ) -> int:
         terms = replace(self.terms, fixed_penalty=penalty, max_rounds=MOST_ROUNDS)
         catalogue, ids = self.provider.catalogue, [block.user_ids for block in self.provider.blocks]
         start = self.workers.hold(warm_start.load(load, catalogue, self.blocks, ids)) if load else None
-        consensus = Consensus(self.blocks, self.sizes, terms, start)
+        consensus = Consensus(self.blocks, self.sizes, terms, start, arithmetic=arithmetic)
         rounds = bargain(FastSolver(self.cp), FastSolver(self.cdn), consensus, terms).rounds
         if save:
             with save.open("wb") as stream:
@@ -134,7 +141,7 @@ def measure(ratings: Path) -> list[Row]:
             Row(name, [ours for ours, _ in pairs], "fixed penalty", [fixed for _, fixed in pairs if fixed])
             for name, pairs in results.items()
         ]
-        return rows + _warm_rows(30, workers)
+        return [*rows, *realistic_rows(100, workers), *_warm_rows(30, workers), warm_thin_row(20, workers)]
 
 
 def _runs(count: int, most_users: int, ratings: Path | None, workers: Threads) -> Iterator[tuple[str, Run]]:
@@ -165,6 +172,44 @@ def _runs(count: int, most_users: int, ratings: Path | None, workers: Threads) -
         yield "MovieLens", Run(scenario.provider(), scenario.cdn(), Terms(PRICE, 0.3), workers)
 
 
+def realistic_rows(count: int, workers: Threads, *, compared: int | None = None) -> Iterator[Row]:
+    """Markets at today's prices, of 200 to 3,000 users. The first `compared` also run on the original arithmetic."""
+    families = {
+        "today's prices": (count // 2, {}),
+        "today's prices, thin": (count, {"thin": True}),
+        "today's prices, thin, floors": (count // 5, {"thin": True, "floors": True}),
+        "today's prices, thin, ranges": (count // 5, {"thin": True, "discount": (0.05, 0.3)}),
+    }
+    for name, (markets, shape) in families.items():
+        row = Row(name, [], "original arithmetic", [])
+        for seed in range(markets):
+            users = round(200 * 15 ** np.random.default_rng(seed).random())
+            run = Run(*realistic_market(seed, users=users, **shape), workers)
+            if run.cp.ideal and run.cdn.ideal:
+                row.rounds.append(run.rounds())
+                if compared is None or seed < compared:
+                    row.baseline.append(run.rounds(arithmetic=Arithmetic.ORIGINAL))
+        yield row
+
+
+def warm_thin_row(count: int, workers: Threads) -> Row:
+    """The next night of a thin deal: follow rates move by up to 10%, and 2% of the placement goes."""
+    row = Row("warm start, a thin deal at today's prices", [], "cold start", [])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "warm-start.npz")
+        for seed in range(count):
+            cp, cdn, terms = realistic_tables(seed, thin=True, users=1000)
+            Run(ContentProvider.from_tables(**cp), Cdn.from_tables(**cdn), terms, workers).rounds(save=path)
+            random = np.random.default_rng(seed)
+            cp["users"]["follow_rate"] *= random.uniform(0.9, 1.1, 1000)
+            kept = random.random(len(cdn["placement"]["item"])) > 0.02
+            cdn["placement"] = {name: column[kept] for name, column in cdn["placement"].items()}
+            run = Run(ContentProvider.from_tables(**cp), Cdn.from_tables(**cdn), terms, workers)
+            row.rounds.append(run.rounds(load=path))
+            row.baseline.append(run.rounds())
+    return row
+
+
 def _warm_rows(count: int, workers: Threads) -> list[Row]:
     rows = [Row(f"warm start, 2% of {change} changed", [], "cold start", []) for change in CHANGES]
     moved = Row("warm start, the discount a fifth lower", [], "cold start", [])
@@ -188,6 +233,7 @@ def judge(row: Row) -> tuple[str, bool | None]:
         return "half the cold median", median <= statistics.median(row.baseline) / 2
     return {
         "varied markets": ("median 15, worst 40", median <= 15 and worst <= 40),
+        "today's prices, thin": ("median 35, worst 100", median <= 35 and worst <= 100),
         "thin deals": ("60", worst <= 60),
         "no deal": ("60", worst <= 60),
         "MovieLens": ("25", worst <= 25),

@@ -6,6 +6,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from cryptography.hazmat.primitives import hashes
@@ -20,18 +21,23 @@ from qpq_protocol.market.model import UNIT, Allocation, Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.pki.chain import Chain
 from qpq_protocol.pki.identity import Identity
-from qpq_protocol.protocol import envelope, packing
+from qpq_protocol.protocol import envelope, opening, packing
 from qpq_protocol.protocol.methods.lists.blocks import decode_start
 from qpq_protocol.protocol.policy_digest import Entries, policy_digest
 
 FOLDER = Path(__file__).parents[1] / "qpq_protocol/conformance/vectors"
 SEED, NOW = "qpq test vectors ", 1_800_000_000
+FIRST_FEATURES = ("caching", "ccr", "discount-range", "fixed-penalty", "unequal-power", "warm-start")
+"""What the hellos list in the vectors of release 0.1, which must stay as they are."""
 RUNS = {
     "fixed discount": Setup(Role.CP),
     "no common gain": Setup(Role.CP, terms=Terms(PRICE, NO_DEAL_DISCOUNTS["no_common_gain"])),
     "discount range": Setup(Role.CP, terms=Terms(PRICE, (0.1, 0.4))),
     "fixed penalty": Setup(Role.CP, terms=Terms(PRICE, DISCOUNT, fixed_penalty=0.25, max_rounds=4)),
     "warm start": Setup(Role.CP, warm=True),
+}
+ANCHORED_RUNS = {name: setup for name, setup in RUNS.items() if not setup.terms.fixed_penalty} | {
+    "past the opening rounds": Setup(Role.CP, terms=Terms(PRICE, (0.1, 0.4), tolerance=1e-15, max_rounds=20)),
 }
 
 
@@ -155,17 +161,24 @@ def render(value: Any, indent: str = "") -> str:
     return ends[0] + ",".join(f"\n{inner}{part}" for part in parts) + f"\n{indent}{ends[1]}"
 
 
-def main() -> None:
+def contents() -> dict[str, dict[str, Any]]:
+    """What each file holds, by its name."""
     with tempfile.TemporaryDirectory() as folder:
         market = SampleMarket(Path(folder))
-    whole = negotiate(market, replace(RUNS["fixed discount"], mediator=Role.MEDIATOR))
-    files = {
+    with mock.patch.object(opening, "FEATURES", FIRST_FEATURES):
+        whole = negotiate(market, replace(RUNS["fixed discount"], mediator=Role.MEDIATOR))
+        original = [rulings(market, name, setup) for name, setup in RUNS.items()]
+    return {
         "envelopes": envelopes(whole),
         "digests": digests(),
-        "rulings": {"runs": [rulings(market, name, setup) for name, setup in RUNS.items()]},
+        "rulings": {"runs": original},
+        "anchored-rulings": {"runs": [rulings(market, name, setup) for name, setup in ANCHORED_RUNS.items()]},
         "transcript": transcript(whole),
     }
-    for name, content in files.items():
+
+
+def main() -> None:
+    for name, content in contents().items():
         (FOLDER / f"{name}.json").write_text(
             render({"format": f"qpq-{name}-vectors", "version": 1, **content}) + "\n"
         )

@@ -114,8 +114,21 @@ def offer(fields):
     )
 
 
-@pytest.mark.parametrize("run", load("rulings")["runs"], ids=lambda run: run["name"])
-def test_the_rulings_follow_the_page_on_arithmetic(run):
+def test_the_product_still_makes_the_same_rulings():
+    made = make_vectors.contents()
+    for name in ("rulings", "anchored-rulings"):
+        assert json.loads(make_vectors.render(made[name]))["runs"] == load(name)["runs"]
+
+
+@pytest.mark.parametrize(
+    ("run", "anchored"),
+    [
+        pytest.param(run, name != "rulings", id=f"{name}: {run['name']}")
+        for name in ("rulings", "anchored-rulings")
+        for run in load(name)["runs"]
+    ],
+)
+def test_the_rulings_follow_the_page_on_arithmetic(run, anchored):
     stated = run["terms"]
     options = {name: stated[name] or None for name in ("tolerance", "max_rounds", "fixed_penalty")}
     terms = Terms(stated["price"], (stated["discount_low"], stated["discount_high"]), **options)
@@ -125,7 +138,7 @@ def test_the_rulings_follow_the_page_on_arithmetic(run):
         for s in run["start"]
     ]
     page, offers = (
-        Page(blocks, run["sizes"], terms, start),
+        Page(blocks, run["sizes"], terms, start, anchored),
         [(offer(r["cp"]), offer(r["cdn"])) for r in run["rounds"]],
     )
     assert len(offers) > 1
