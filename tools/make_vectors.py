@@ -138,7 +138,7 @@ def transcript(nodes: HonestNodes) -> dict[str, Any]:
         "signers": [{"name": who.name, "certificate": who.chain.der[0]} for who in nodes.identities.values()],
         "messages": [
             {
-                "view": view(e.message),
+                "view": view(e.message, version=1),
                 "envelope": e.envelope.SerializeToString(),
                 "blocks": blocks,
                 "hash": hashed,

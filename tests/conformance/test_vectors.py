@@ -185,7 +185,7 @@ def test_the_products_referee_accepts_the_transcript():
     negotiation = Negotiation(lambda *_: None, Threads(1))
     for step in load("transcript")["messages"]:
         entry = negotiation.transcript.authenticate(Envelope.FromString(raw(step["envelope"])))
-        assert view(entry.message) == step["view"]
+        assert view(entry.message, version=1) == step["view"]
         negotiation.check(entry)
         negotiation.accept(entry, [*map(raw, step["blocks"])])
     assert negotiation.state is State.SIGNED
