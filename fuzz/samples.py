@@ -12,32 +12,43 @@ from qpq_protocol import Terms
 from tests.markets import random_market
 from tests.peers import Stage
 
+_TERMS = Terms(0.11, 0.3, max_rounds=3)
+
+
+def _lists(folder: Path) -> list[tuple[Stage, str]]:
+    market = random_market(3, users=3, items=8, slots=2, cached=0.3, floors=True)
+    plain, rich, central = (Stage(folder / name) for name in ("plain", "rich", "central"))
+    plain.negotiate(market, _TERMS, keep_transcript=True)
+    warm = {"warm_start": plain.out("cp")}
+    rich.negotiate(market, replace(_TERMS, discount=(0.1, 0.4), caching=True), keep_transcript=True, cp=warm)
+    central.mediate(market, _TERMS, method="ccr", keep_transcript=True)
+    return [(plain, "cp"), (rich, "cp"), (central, "mediator")]
+
+
+def _tariffs(folder: Path) -> list[tuple[Stage, str]]:
+    """One plan lists every group, and the other has a remainder."""
+    market = random_market(3, users=40, items=12, slots=2, caches=3, cached=0.3)
+    stages = {least: Stage(folder / f"tariff-{least}") for least in (1, 5)}
+    for least, stage in stages.items():
+        sides = {"cp": {"min_users": least}, "cdn": {"exact_costs": True}}
+        stage.negotiate(market, replace(_TERMS, discount=(0.1, 0.4)), method="tariff", **sides)
+    return [(stage, "cp") for stage in stages.values()]
+
 
 def negotiations(folder: Path) -> list[tuple[Stage, str]]:
     """Between them they use every kind of message and block. Each comes with the node that holds all blocks.
 
-    With QPQ_FUZZ_ONLY set, only those whose name starts with it, such as `tariff`.
+    FUZZ_SAMPLES=lists keeps to DCR and CCR, and FUZZ_SAMPLES=tariff to the tariff.
     """
-    market, terms = (
-        random_market(3, users=3, items=8, slots=2, cached=0.3, floors=True),
-        Terms(0.11, 0.3, max_rounds=3),
-    )
-    plain, rich, central = (Stage(folder / name) for name in ("plain", "rich", "central"))
-    plain.negotiate(market, terms, keep_transcript=True)
-    warm = {"warm_start": plain.out("cp")}
-    rich.negotiate(market, replace(terms, discount=(0.1, 0.4), caching=True), keep_transcript=True, cp=warm)
-    central.mediate(market, terms, method="ccr", keep_transcript=True)
-    found = [(plain, "cp"), (rich, "cp"), (central, "mediator")]
-    # Enough users for some groups to be listed and others folded, and enough caches for several divisions.
-    crowd = random_market(3, users=40, items=12, slots=2, caches=3, cached=0.3)
-    for least in (1, 5):
-        posted = Stage(folder / f"tariff-{least}")
-        sides = {"cp": {"min_users": least}, "cdn": {"exact_costs": True}}
-        posted.negotiate(crowd, replace(terms, discount=(0.1, 0.4)), method="tariff", **sides)
-        found.append((posted, "cp"))
+    makers = {"lists": _lists, "tariff": _tariffs}
+    found = [
+        sample
+        for name in os.getenv("FUZZ_SAMPLES", "lists,tariff").split(",")
+        for sample in makers[name](folder)
+    ]
     if not all(stage.verify(node).outcome.agreed for stage, node in found):
         raise RuntimeError("a sample negotiation ended in no deal")
-    return [sample for sample in found if sample[0].folder.name.startswith(os.getenv("QPQ_FUZZ_ONLY", ""))]
+    return found
 
 
 def run(target: Callable[[bytes], None], seeds: Iterable[bytes], folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""The product with one check switched off, or one duty neglected.
+"""The product with one check switched off, or one duty neglected; or, by the name `intact`, as it is.
 
 Importing this module changes how the product is imported, so only a mutant's own process may do that.
 """
@@ -38,6 +38,7 @@ def _get_code(loader, name, compiled=SourceFileLoader.get_code):
 assert "qpq_protocol.protocol.negotiation" not in sys.modules
 SourceFileLoader.get_code = _get_code
 
+import filelock  # noqa: F401 (the product imports it on first use)
 import grpc
 import pytest  # noqa: F401 (each fork imports the main script anew, which is pytest's)
 from cryptography.hazmat.primitives import hashes
@@ -53,7 +54,7 @@ from qpq_protocol.conformance.cases import CASES
 from qpq_protocol.conformance.launcher import CaseLauncher
 from qpq_protocol.market.tariff.grouping import Runs
 from qpq_protocol.market.tariff.totals import Totals
-from qpq_protocol.node import failures
+from qpq_protocol.node import failures, telemetry
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.session import Session
@@ -198,6 +199,7 @@ def _load_kernels():
         launcher = CaseLauncher(Path(folder), {})
         for setup in {frozenset(case.setup.features): case.setup for case in CASES}.values():
             launcher.nodes(setup).rehearse()
+    telemetry._api()
     gc.freeze()  # Or each fork's collector would copy every page.
 
 
