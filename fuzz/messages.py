@@ -1,9 +1,11 @@
 """The message decoder may raise only `Violation`: python -m fuzz.messages -max_total_time=600
 
 An input names a message of a real negotiation, and replaces its frame, its payload or one of its blocks. The last two
-are signed again, with their digests put right, so that they get past the signature checks.
+are signed again, with their digests put right, so that they get past the signature checks. With FUZZ_SAMPLES,
+the hellos and the terms are left alone, since every method has them.
 """
 
+import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -34,8 +36,10 @@ def remember(stage: Stage, node: str) -> None:
     steps: list[Step] = []
 
     def observe(_: Negotiation, entry: Entry, blocks: Sequence[bytes]) -> None:
-        places.append((stage, list(steps), (entry, list(blocks))))
-        steps.append(places[-1][2])
+        step = entry, list(blocks)
+        if not ("FUZZ_SAMPLES" in os.environ and entry.body in ("hello", "terms")):
+            places.append((stage, list(steps), step))
+        steps.append(step)
 
     out = stage.out(node)
     check_log(out / "audit.jsonl", None, transcript=(out / "blocks.bin", workers), observer=observe)

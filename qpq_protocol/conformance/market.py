@@ -18,8 +18,8 @@ from qpq_protocol.market.model import Allocation, Block, Role
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 
-USERS, CROWD = 6, 12
-"""The users in most cases, and enough for a plan that lists some groups and folds others."""
+USERS, CROWD = 6, 16
+"""The users in most cases, and in a larger market with partial shares, whose plan has groups and a remainder."""
 PRICE = 0.11
 DISCOUNT = 0.3
 NO_DEAL_DISCOUNTS = {"cp_cannot_gain": 0.0, "cdn_cannot_gain": 0.9, "no_common_gain": 0.58}
@@ -32,7 +32,29 @@ SEED = 5
 _ITEMS = (*(f"film-{letter}" for letter in "abcdefghij"), "\uff5a", "\U0001f3ac")
 _ZONES = ("north", "south")
 _ORIGIN_COST, _EDGE_COST = 0.055, 0.005
-_CACHED = {zone: _ITEMS[index::3] for index, zone in enumerate(_ZONES)}
+
+
+class Caches(NamedTuple):
+    """The CDN's links, in order of cost, and the share of each item that each cache holds."""
+
+    links: list[tuple[str, str, float]]
+    shares: dict[tuple[str, str], float]
+
+    @staticmethod
+    def of(*, overlapping: bool) -> "Caches":
+        links = [(zone, zone, _EDGE_COST) for zone in _ZONES]
+        shares = {(zone, item): 1.0 for index, zone in enumerate(_ZONES) for item in _ITEMS[index::3]}
+        if overlapping:
+            links.append(("north", "south", 0.02))
+            shares |= {("north", "film-c"): 0.5, ("south", "film-c"): 0.75}
+        return Caches(links + [(zone, "origin", _ORIGIN_COST) for zone in _ZONES], shares)
+
+    def cost(self, zone: str, item: str) -> float:
+        total, missing = 0.0, 1.0
+        for _, cache, cost in (link for link in self.links if link[0] == zone):
+            share = 1.0 if cache == "origin" else self.shares.get((cache, item), 0.0)
+            total, missing = total + cost * share * missing, missing * (1 - share)
+        return total
 
 
 class Candidate(NamedTuple):
@@ -53,7 +75,8 @@ class SampleMarket:
 
     def __init__(self, folder: Path, users: int = USERS) -> None:
         self.folder = folder
-        self.candidates = _write_tables(folder, users)
+        self.caches = Caches.of(overlapping=users > USERS)
+        self.candidates = _write_tables(folder, users, self.caches)
         """In the order of their positions."""
         self.rows: list[tuple[slice, list[int]]] = []
         """For each user, the positions of its candidates, and those in its baseline."""
@@ -89,10 +112,6 @@ class SampleMarket:
         return sum(power * math.log(ratio) for power, ratio in zip(terms.powers, ratios, strict=True))
 
 
-def true_cost(zone: str, item: str) -> float:
-    return _EDGE_COST if item in _CACHED[zone] else _ORIGIN_COST
-
-
 def flatten(blocks: Iterable[Block], policy: Iterable[Allocation]) -> Floats:
     """One probability for each candidate of the market."""
     parts = []
@@ -102,7 +121,7 @@ def flatten(blocks: Iterable[Block], policy: Iterable[Allocation]) -> Floats:
     return np.concatenate(parts)
 
 
-def _write_tables(folder: Path, user_count: int) -> list[Candidate]:
+def _write_tables(folder: Path, user_count: int, caches: Caches) -> list[Candidate]:
     draw = random.Random(SEED).random  # Python promises this one sequence for good.
     sizes = {item: round(0.8 + 0.4 * draw(), 2) for item in _ITEMS}
     users, candidates = [], []
@@ -117,16 +136,20 @@ def _write_tables(folder: Path, user_count: int) -> list[Candidate]:
         revenues = {item: round(0.2 + 0.1 * draw(), 3) for item in _ITEMS if draw() < 0.7}
         shown = sorted(revenues, key=lambda item: PRICE * sizes[item] - revenues[item])[:slots]
         for item, revenue in revenues.items():
-            rate, cost = weight * follow_rate / slots, true_cost(zone, item)
+            rate, cost = weight * follow_rate / slots, caches.cost(zone, item)
             candidates.append(Candidate(user, item, zone, rate, sizes[item], item in shown, revenue, cost))
     rows = [(users[c.user][0], c.item, c.revenue, int(c.baseline)) for c in candidates]
     _write(folder / "cp/candidates.csv", "user item revenue baseline", rows)
     _write(folder / "cp/users.csv", "user zone follow_rate slots weight", users)
     _write(folder / "cp/items.csv", "item size", sizes.items())
-    for cdn, edge_cost in ((folder / "cdn", _EDGE_COST), (folder / OTHER_COSTS, _ORIGIN_COST)):
-        links = [(zone, "origin", _ORIGIN_COST) for zone in _ZONES] + [(z, z, edge_cost) for z in _ZONES]
+    for cdn, least_cost in ((folder / "cdn", 0.0), (folder / OTHER_COSTS, _ORIGIN_COST)):
+        links = [(zone, cache, max(cost, least_cost)) for zone, cache, cost in caches.links]
         _write(cdn / "links.csv", "zone cache cost", links)
-        _write(cdn / "placement.csv", "cache item", [(z, item) for z in _ZONES for item in _CACHED[z]])
+        _write(
+            cdn / "placement.csv",
+            "cache item share",
+            [(*held, share) for held, share in caches.shares.items()],
+        )
         _write(cdn / "caches.csv", "cache capacity", [(zone, 5) for zone in _ZONES])
     return candidates
 

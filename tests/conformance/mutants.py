@@ -52,6 +52,7 @@ from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.cli.main import main
 from qpq_protocol.conformance.cases import CASES
 from qpq_protocol.conformance.launcher import CaseLauncher
+from qpq_protocol.market.network import Placement
 from qpq_protocol.market.tariff.grouping import Runs
 from qpq_protocol.market.tariff.totals import Totals
 from qpq_protocol.node import failures, telemetry
@@ -167,6 +168,9 @@ BEFORE = {
     "low-reach": lambda: _misreport("reach", lambda reach: reach - 0.3),
     "high-leverage": lambda: _misreport("leverage", lambda leverage: 1.01 * leverage),
     "low-slack": lambda: _misreport("slack", lambda slack: 0.5 * slack),
+    "whole-items": lambda: alter_result(
+        Placement, "from_entries", lambda held: replace(held, shares=held.shares.clip(1))
+    ),
     "one-group": lambda: alter_result(tariff, "divisions_of", _without_divisions),
     "lopsided-plan": lambda: wrap(
         tariff,

@@ -94,8 +94,10 @@ def test_a_case_fails_when_a_duty_is_neglected(tmp_path, duty):
         (
             "one-group",
             "tariff/cdn-listens",
-            r"the cost of 'film-b' in 'north' .* is 0.005, where 0.055 was due",
+            r"the cost of 'film-b' in 'north' .* is 0.005, where 0.02 was due",
         ),
+        ("whole-items", "deal/cdn-with-partial-shares", r"proposal\.(reach|slack) is"),
+        ("whole-items", "tariff/cdn-listens", r"the cost of 'film-c' in 'north' .* is 0.005, where 0.0168"),
         ("lopsided-plan", "tariff/cp-connects", r"plan\.slack is 0\.0, where at least 0\.\d+ was due"),
         ("ENOUGH_USERS", "tariff/too-few-users", r"the outcome is agreed .*, where no_deal \(cp_declined\)"),
         ("OWN_MARKET", "deal/cp-connects", r"the rate of candidate 0 is 1\.\d+, where 0\.\d+ was due"),

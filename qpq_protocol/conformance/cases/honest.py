@@ -22,7 +22,7 @@ from qpq_protocol.conformance.cases.acts import (
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
-from qpq_protocol.conformance.market import NO_DEAL_DISCOUNTS
+from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.methods.dcr.method import DcrState
@@ -70,6 +70,7 @@ CASES = (
     _deal("deal/cdn-listens-and-cp-rules", Duty.TRUE_GAIN, replace(CDN, mediator=Role.CP)),
     _deal("deal/cp-at-third-party", Rule.MEDIATOR, MEDIATED_CP),
     _deal("deal/cdn-at-third-party", Rule.MEDIATOR, MEDIATED_CDN),
+    _deal("deal/cdn-with-partial-shares", Duty.TRUE_GAIN, replace(CDN, users=CROWD)),
     _deal("deal/p384-key", Duty.KEY_TYPES, replace(CP, key_type="p384")),
     _deal("deal/rsa-key", Duty.KEY_TYPES, replace(CDN, key_type="rsa")),
     _deal("deal/p384-key-to-the-cdn", Duty.KEY_TYPES, replace(CDN, key_type="p384")),

@@ -73,8 +73,16 @@ def _costs(change: Callable[[Floats], Floats]) -> Edit:
     )
 
 
+def _large_enough_for_pieces(move: UnsignedMessage, other: Counterparty) -> None:
+    """Empty divisions that no reach uses change nothing but the size."""
+    stated, unused = move.message.tariff, 110_000
+    stated.divisions, stated.size = stated.divisions + unused, stated.size + unused
+    if stated.size > other.negotiation.hellos[Role.CP].limits.tariff_size:
+        raise Skipped("no tariff within the program's limit may come in pieces")
+    block_field(0, TariffTable, "division_sizes", lambda sizes: sizes + bytes(unused))(move, other)
+
+
 def _in_two_pieces(move: UnsignedMessage, _: Counterparty) -> None:
-    """Too many for so small a message."""
     move.set_blocks([move.blocks[0][:5], move.blocks[0][5:]])
 
 
@@ -187,6 +195,9 @@ CASES = (
     _deal("cdn-discount-range", Rule.FEATURES, on(_CDN, discount=_RANGE)),
     _deal("cp-unequal-power", Duty.TRUE_PLAN, on(_CP, cp_power=0.7)),
     _deal("cp-needs-no-remainder", Duty.TRUE_PLAN, replace(_CP, min_users=1)),
+    _deal(
+        "in-pieces", Duty.TOLERANCE, _CP, {TariffState.TARIFF: says(_large_enough_for_pieces, _in_two_pieces)}
+    ),
     _deal("group-for-each-item", Duty.ENOUGH_USERS, _CP, {TariffState.TARIFF: says(_group_for_each_item)}),
     Case(
         "tariff/too-few-users",

@@ -13,7 +13,7 @@ from qpq_protocol.conformance.conduct.gains import check_yes
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import ROUNDING, Failed, demand, demand_close, demand_equal
 from qpq_protocol.conformance.honest_nodes import HonestNodes
-from qpq_protocol.conformance.market import PRICE, USER_PREFIX, SampleMarket, true_cost
+from qpq_protocol.conformance.market import PRICE, USER_PREFIX, SampleMarket
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.tariff.totals import Remainder
 from qpq_protocol.protocol.transcript import Entry
@@ -32,7 +32,7 @@ def check_message(nodes: HonestNodes, entry: Entry) -> None:
                 nodes.tariff.tariff.costs[group],
                 f"the cost of {item!r} in {zone!r} (group {group})",
             )
-            demand_close(name, posted, true_cost(zone, item), Duty.TRUE_GROUPS)
+            demand_close(name, posted, nodes.market.caches.cost(zone, item), Duty.TRUE_GROUPS)
     elif entry.body == "decision" and entry.sender is Role.CDN and entry.message.decision.accept:
         deal = nodes.tariff.deal
         assert deal
