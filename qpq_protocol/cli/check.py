@@ -4,10 +4,8 @@ It takes the flags and the --config file of negotiate. Only --role and --data ar
 """
 
 import argparse
-import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
@@ -59,8 +57,7 @@ def run(args: argparse.Namespace) -> Exit:
         findings.unchecked.append("the cluster (--scheduler), since nothing here uses the network")
         args.scheduler = None
     terms = _check_terms(args, findings)
-    with _without_logged_warnings():
-        party = _check_tables(args, terms, findings)
+    party = _check_tables(args, terms, findings)
     _check_certificates(args, findings)
     _check_places(args, findings)
     _check_protection(args, party, terms, findings)
@@ -100,7 +97,7 @@ def _check_tables(
         if args.catalogue and args.role == "cp":
             raise InputError("--catalogue is for a CDN: a provider's own tables are its catalogue")
         if args.catalogue:
-            catalogue = read_catalogue(args.catalogue, running.limits(args))
+            catalogue = read_catalogue(args.catalogue, running.limits(args), findings)
         elif args.role == "cdn":
             findings.unchecked.append("the placement against the provider's items (--catalogue)")
     with findings.collecting(), Threads() as workers:
@@ -207,18 +204,6 @@ def _check_combination(
         with findings.collecting():
             checked_warm_start(args.warm_start, party)
     return choices
-
-
-@contextmanager
-def _without_logged_warnings() -> Iterator[None]:
-    """The table readers log some of their notes. Here those are among the findings already."""
-    logger = logging.getLogger("qpq_protocol.tables")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 def _describe(findings: Findings, wire: PrivacyStatement) -> Iterator[str]:

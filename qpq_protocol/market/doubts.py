@@ -9,7 +9,7 @@ from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.text import quoted
 from qpq_protocol.market.model import Block, Catalogue
 from qpq_protocol.market.schema import ANY_ZONE
-from qpq_protocol.tables.ids import find, folded, look_alike
+from qpq_protocol.tables.ids import are_folded, find, folded, look_alike
 from qpq_protocol.tables.reading import listed, share_of
 
 
@@ -62,7 +62,8 @@ def zone_doubts(linked: Sequence[str], zones: Sequence[str], requests: Floats | 
 def _near_misses(own: Sequence[str], theirs: Sequence[str]) -> list[tuple[str, str]]:
     """Pairs of an own id and one of theirs that look alike, where at least one of the two has no match."""
     pairs = set(look_alike(own, theirs).items())
-    pairs.update(_respelt(own, theirs), ((mine, other) for other, mine in _respelt(theirs, own)))
+    if not (are_folded(own) and are_folded(theirs)):
+        pairs.update(_respelt(own, theirs), ((mine, other) for other, mine in _respelt(theirs, own)))
     return sorted(pairs)
 
 

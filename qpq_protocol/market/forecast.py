@@ -19,6 +19,7 @@ _TABLE = Table(
     "forecast",
     "max_candidates",
     (Id("zone"), Id("item"), *(Number(name, "a number from 0 up", 0, 1e30) for name in _AMOUNTS)),
+    verbatim=True,
 )
 _MERGE_AFTER = 1 << 18
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
+from itertools import repeat
 from typing import Any
 from urllib.parse import unquote
 from uuid import UUID
@@ -91,10 +92,15 @@ def folded(name: str) -> str:
     return name.removesuffix(".0").casefold()
 
 
+def are_folded(names: Sequence[str]) -> bool:
+    """A quick proof that `folded` changes none of them."""
+    joined = "".join(names)
+    return ".0" not in joined and joined == joined.casefold()
+
+
 def twins(names: Sequence[str]) -> list[tuple[int, int]]:
     """The indices of distinct ids that differ only in case or by `.0`: an earlier one, and a later one."""
-    joined = "".join(names)
-    if ".0" not in joined and joined == joined.casefold():
+    if are_folded(names):
         return []
     first: dict[str, int] = {}
     pairs = ((first.setdefault(folded(name), index), index) for index, name in enumerate(names))
@@ -111,5 +117,5 @@ def ranked(names: Sequence[str]) -> tuple[tuple[str, ...], Indices]:
 
 def find(names: Sequence[str], among: Sequence[str]) -> Indices:
     """Each name's index among the others, or -1."""
-    index = {name: place for place, name in enumerate(among)}
-    return np.fromiter((index.get(name, -1) for name in names), np.int32, len(names))
+    index = dict(zip(among, range(len(among)), strict=True))
+    return np.fromiter(map(index.get, names, repeat(-1)), np.int32, len(names))

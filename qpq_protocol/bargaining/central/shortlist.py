@@ -87,32 +87,48 @@ def _undominated(
     favourite discount, which is `leeway` per GB better. The list has the best joint margins outside the
     baseline: an item at the full price would set the provider's bar too low to drop anything.
     """
-    kept, starts = np.empty(len(cp), np.int32), np.zeros(len(offsets), np.int32)
-    picks, joint, count = np.empty(len(cp), np.int32), np.empty(len(cp)), 0
+    longest = 0
     for user in range(len(slots)):
-        start, length = np.uint64(offsets[user]), offsets[user + 1] - offsets[user]
+        longest = max(longest, offsets[user + 1] - offsets[user])
+    kept, starts = np.empty(len(cp) + 8, np.int32), np.zeros(len(offsets), np.int32)
+    picks, joint, count = np.empty(longest, np.int32), np.empty(longest), 0
+    words = np.empty(longest // 8 + 1, np.uint64)
+    stays = words.view(np.uint8)  # One byte a candidate, so that eight can be passed over at once.
+    for user in range(len(slots)):
+        start, stop = offsets[user], offsets[user + 1]
+        length, own, other, old = stop - start, cp[start:stop], cdn[start:stop], baseline[start:stop]
         for entry in range(length):
-            at = start + np.uint64(entry)
-            joint[np.uint64(entry)] = -np.inf if baseline[at] else cp[at] + cdn[at]
+            joint[entry] = -np.inf if old[entry] else own[entry] + other[entry]
         top(joint[:length], slots[user], picks)
         slack = leeway * rates[user]
         cp_bar, cdn_bar, relevance_bar = np.inf, np.inf, np.inf
         for place in range(slots[user]):
-            at = start + np.uint64(picks[place])
+            at = start + picks[place]
             bonus = slack * sizes[items[at]]
             cp_bar, cdn_bar = min(cp_bar, cp[at] + bonus), min(cdn_bar, cdn[at] + bonus)
             if len(relevance):
                 relevance_bar = min(relevance_bar, relevance[at])
-            joint[picks[place]] = np.inf  # Marks the list itself, which stays.
-        for entry in range(length):
-            at = start + np.uint64(entry)
-            bonus = slack * sizes[np.uint32(items[at])] if slack > 0 else 0.0
-            stays = baseline[at] | (joint[np.uint64(entry)] == np.inf)
-            stays |= (cp[at] + bonus > cp_bar) | (cdn[at] + bonus > cdn_bar)
-            if len(relevance):
-                stays |= relevance[at] > relevance_bar
-            kept[np.uint64(count)] = at
-            count += stays
+
+        # Each test has a loop of its own, without branches, which the compiler turns into vector instructions.
+        words[length // 8] = 0
+        if slack > 0:
+            for entry in range(length):
+                bonus = slack * sizes[np.uint32(items[np.uint32(start + entry)])]
+                stays[entry] = old[entry] | (own[entry] + bonus > cp_bar) | (other[entry] + bonus > cdn_bar)
+        else:
+            for entry in range(length):
+                stays[entry] = old[entry] | (own[entry] > cp_bar) | (other[entry] > cdn_bar)
+        if len(relevance):
+            merits = relevance[start:stop]
+            for entry in range(length):
+                stays[entry] |= merits[entry] > relevance_bar
+        for place in range(slots[user]):
+            stays[picks[place]] = 1
+        for word in range((length + 7) // 8):
+            if words[word]:
+                for entry in range(8 * word, 8 * word + 8):
+                    kept[np.uint64(count)] = start + entry
+                    count += stays[np.uint64(entry)]
         starts[user + 1] = count
     return kept[:count].copy(), starts
 
