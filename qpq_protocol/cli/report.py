@@ -1,6 +1,7 @@
 """Make one self-contained web page from the output folder of negotiate, mediate or solve."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from qpq_protocol._util.files import refuse_existing, write_new
@@ -16,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("folder", type=Path, metavar="DIR", help="an output folder")
     credentials.add_party_trust(parser, required=False)
     add("--share", action="store_true", help="leave out all that the other party does not know")
+    add("--currency", metavar="NAME", help="the tables' unit of money, such as EUR, to show with amounts")
     add("--out", type=Path, metavar="FILE", help="default: DIR/report.html, or DIR/report-shared.html")
     flags.add_json(parser)
 
@@ -24,7 +26,7 @@ def run(args: argparse.Namespace) -> Exit:
     trust = credentials.optional_party_trust(args)
     out = args.out or args.folder / ("report-shared.html" if args.share else "report.html")
     refuse_existing(out)
-    facts = read_facts(args.folder, trust)
+    facts = replace(read_facts(args.folder, trust), currency=args.currency)
     write_new(out, page(facts.shared() if args.share else facts).encode(), private=not args.share)
     if facts.failure:
         warn(f"qpq: verification failed, as {out} shows: {facts.failure}")

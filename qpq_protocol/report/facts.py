@@ -37,6 +37,8 @@ class Facts:
     outcome: Outcome | None = None
     """What both parties know. None if not even the agreement's own signatures hold."""
     price: float = 0.0
+    currency: str | None = None
+    """The reader's name for the tables' unit of money. Nothing signed holds one."""
     agreement: Agreement | None = None
     signers: Signers | None = None
     """None if nobody checked who signed."""

@@ -2,10 +2,10 @@
 
 from qpq_protocol.audit.signers import BY_ROLE, ROLES_UNCHECKED
 from qpq_protocol.market.model import Role
-from qpq_protocol.outcome import REASONS, Outcome
+from qpq_protocol.outcome import REASONS, Outcome, missed_at_the_limit
 from qpq_protocol.report.facts import SOLVE, Facts
 from qpq_protocol.report.markup import Content, Markup, foreign, tag
-from qpq_protocol.report.parts import PARTIES, PRIVATE, figure, percent
+from qpq_protocol.report.parts import PARTIES, PRIVATE, figure, percent, unit
 
 _AUDIENCES = {
     "cp": "The provider's copy",
@@ -34,6 +34,7 @@ def header(facts: Facts) -> Markup:
     return tag(
         "header",
         tag("p.eyebrow", tag("span", "Recommendation agreement"), tag("span", audience)),
+        _warning(facts),
         tag("h1", headline(facts)),
         tag("p.lead", _summary(facts, facts.outcome)) if facts.outcome else None,
         _signatures(facts),
@@ -41,6 +42,13 @@ def header(facts: Facts) -> Markup:
         if facts.outcome and facts.outcome.agreed and not facts.failure
         else None,
     )
+
+
+def _warning(facts: Facts) -> Markup | None:
+    outcome = facts.outcome
+    if facts.failure or not (outcome and outcome.agreed) or outcome.converged:
+        return None
+    return tag("div.seal.unsure", tag("strong", missed_at_the_limit(outcome)), role="alert")
 
 
 def _summary(facts: Facts, outcome: Outcome) -> str:
@@ -52,11 +60,9 @@ def _summary(facts: Facts, outcome: Outcome) -> str:
     if not outcome.agreed:
         reason = REASONS[outcome.reason]
         return f"{reason[0].upper()}{reason[1:]}. Recommendations and prices stay as they are."
-    text = f"The price is {facts.price:.10g} per GB."
+    text = f"The price is {facts.price:.10g}{f' {facts.currency}' if facts.currency else ''} per GB."
     if outcome.valid_from and outcome.valid_until:
         text += f" The deal holds from {outcome.valid_from:%F %R} to {outcome.valid_until:%F %R} UTC."
-    if not outcome.converged:
-        text += " The round limit came first, so a fairer deal may exist."
     return text
 
 
@@ -98,7 +104,12 @@ def _cards(facts: Facts, outcome: Outcome) -> Markup:
         rebate = facts.price * (outcome.discount or 0) * gigabytes
         note = f"from the CDN to the provider, on {figure(gigabytes, decimals=0)} GB"
         cards.append(
-            tag("div.card", tag("h3", "Expected rebate"), tag("p.big", figure(rebate)), tag("p", note))
+            tag(
+                "div.card",
+                tag("h3", "Expected rebate"),
+                tag("p.big", figure(rebate), facts.currency and tag("span.was", unit(facts.currency))),
+                tag("p", note),
+            )
         )
     return tag("div.cards", cards)
 
@@ -114,10 +125,14 @@ def _gain(facts: Facts, public: Outcome, side: int) -> Markup:
             tag("p.big.up", percent(gain, signed=True), gain_mark),
             tag("p", "on its profit without a deal"),
         ]
-        in_money = "The amount is not disclosed" if money is None else [tag("b", figure(money)), " in money"]
+        in_money = (
+            "The amount is not disclosed"
+            if money is None
+            else [tag("b", figure(money)), unit(facts.currency)]
+        )
         lines.append(tag("p", in_money, money_mark))
     elif money is not None:
-        lines = [tag("p.big.up", figure(money, signed=True), money_mark), tag("p", "in money")]
+        lines = [tag("p.big.up", figure(money, signed=True), money_mark), tag("p", unit(facts.currency))]
     else:
         lines = [tag("p.big.unknown", "Not disclosed"), tag("p", "It checked its own gain before it signed")]
     noisy = facts.agreement and getattr(facts.agreement.statement, own.gains._fields[side]).noisy

@@ -8,11 +8,11 @@ from qpq_protocol.report.header import header, headline
 from qpq_protocol.report.markup import Markup, tag
 
 _SECTIONS = (
-    sections.convergence,
     sections.effects,
     sections.titles,
     sections.groups,
     sections.notes,
+    sections.convergence,
     sections.record,
 )
 # A second guard behind the escaping: a browser runs no script and fetches nothing for this page.

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from qpq_protocol.report.markup import Content, Markup, tag
+import numpy as np
+
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol.report.markup import Content, Markup, foreign, tag
 
 PRIVATE = tag("span.private", "private")
 PARTIES = ("Provider", "CDN")
@@ -20,13 +23,31 @@ def table(style: str, header: Sequence[str], rows: Iterable[Sequence[Content]]) 
     return tag(f"table.{style}", head, tag("tbody", body))
 
 
+def decimals_for(like: float, least: int) -> int:
+    """A small figure gets three digits."""
+    return min(max(least, 2 - math.floor(math.log10(abs(like)))), 12) if like else least
+
+
 def figure(value: float, *, like: float | None = None, signed: bool = False, decimals: int = 2) -> str:
-    """With the decimals that suit `like`, so that a column lines up. A small figure gets three digits."""
-    size = abs(value if like is None else like)
-    if size > 0:
-        decimals = min(max(decimals, 2 - math.floor(math.log10(size))), 12)
+    """With the decimals that suit `like`, so that a column lines up."""
+    decimals = decimals_for(value if like is None else like, decimals)
     sign = "+" if signed and round(value, decimals) else ""
     return f"{value:{sign}z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def unit(currency: str | None) -> Content:
+    """What follows an amount."""
+    return [" ", foreign(currency)] if currency else " in money"
+
+
+def rounded_to_add_up(parts: Floats, total: float, decimals: int) -> Floats:
+    """Round each part up or down, so that together they make the rounded total. The nearest go up first."""
+    exact = parts * 10.0**decimals
+    whole = np.floor(exact)
+    missing = round(round(total, decimals) * 10.0**decimals - whole.sum())
+    whole[np.argsort(whole - exact, kind="stable")[: max(missing, 0)]] += 1
+    rounded: Floats = whole / 10.0**decimals
+    return rounded
 
 
 def percent(share: float, *, signed: bool = False) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,16 @@ from qpq_protocol.outcome import detail
 from qpq_protocol.report import charts
 from qpq_protocol.report.facts import Facts
 from qpq_protocol.report.markup import Content, Markup, foreign, tag
-from qpq_protocol.report.parts import PARTIES, figure, percent, section, table
+from qpq_protocol.report.parts import (
+    PARTIES,
+    decimals_for,
+    figure,
+    percent,
+    rounded_to_add_up,
+    section,
+    table,
+    unit,
+)
 
 _TITLES = 8
 _EFFECTS = {
@@ -21,6 +31,13 @@ _EFFECTS = {
     "relevance": ("Recommendation quality", "the mean relevance of a requested title"),
 }
 _LEGEND = tag("p.legend", tag("span.before", "without a deal"), tag("span.s0", "with the deal"))
+
+
+class _Scale(NamedTuple):
+    """What the two tables of titles share: the value of a full bar, and the figure that sets the decimals."""
+
+    most: float
+    like: float
 
 
 def convergence(facts: Facts) -> Markup | None:
@@ -62,7 +79,7 @@ def effects(facts: Facts) -> Markup | None:
     lead = (
         "For the requests that follow a recommendation. From this side's own records, which are not signed."
     )
-    groups = [cards + accounts] if len(cards + accounts) <= 2 else [cards, accounts]
+    groups = [accounts + cards] if len(cards + accounts) <= 2 else [accounts, cards]
     return section("What changes", lead, (tag("div.cards", group) for group in groups if group), private=True)
 
 
@@ -102,12 +119,24 @@ def _account(facts: Facts, side: int) -> Markup | None:
     profit = np.array([utility, utility + gain])
     if np.abs(rest := profit - sum(lines.values())).max() > 1e-6 * max(before, *map(abs, amounts)):
         lines["Other requests"] = rest  # With caching, the CDN's profit covers those too.
+    # Each column and each row must add up as it is shown.
+    (old, new), decimals = np.transpose(list(lines.values())), decimals_for(gain, 2)
+    old, change = rounded_to_add_up(old, utility, decimals), rounded_to_add_up(new - old, gain, decimals)
+    amount = partial(figure, like=gain)
     rows = (
-        [name, figure(old, like=gain), figure(new, like=gain), figure(new - old, like=gain, signed=True)]
-        for name, (old, new) in (lines | {"Profit": profit}).items()
+        [name, amount(was), amount(was + more), amount(more, signed=True)]
+        for name, was, more in zip(
+            [*lines, "Profit"], [*old, old.sum()], [*change, change.sum()], strict=True
+        )
     )
+    title = [f"{PARTIES[side]}'s profit", facts.currency and [", in", unit(facts.currency)]]
+    fragility = None
+    if side == 0 and (share := own.details.get("break_even_share")):
+        fragility = tag(
+            "p", tag("b", percent(share)), " fewer plays of the swapped-in titles would erase this gain."
+        )
     header = ("", "Without a deal", "With the deal", "Change")
-    return tag("div.card.wide", tag("h3", f"{PARTIES[side]}'s profit"), table("account", header, rows))
+    return tag("div.card.wide", tag("h3", title), table("account", header, rows), fragility)
 
 
 def titles(facts: Facts) -> Markup | None:
@@ -118,12 +147,21 @@ def titles(facts: Facts) -> Markup | None:
         np.bincount(forecast.item_index, requests, len(forecast.items))
         for requests in (forecast.baseline, forecast.agreed)
     )
-    change, cards = after - before, []
+    change, movers = after - before, {}
     for title, sign in (("Recommended more", 1), ("Recommended less", -1)):
         order = np.argsort(-sign * change, kind="stable")[:_TITLES]
         if len(moved := order[sign * change[order] > 1e-9 * before.sum()]):
-            names = [forecast.items[item] for item in moved]
-            cards.append(tag("div.card", tag("h3", title), _movers(names, before[moved], after[moved])))
+            movers[title] = moved
+    most = max((max(before[moved].max(), after[moved].max()) for moved in movers.values()), default=0)
+    scale = _Scale(most, like=np.abs(change).max())
+    cards = [
+        tag(
+            "div.card",
+            tag("h3", title),
+            _movers([forecast.items[at] for at in moved], before[moved], after[moved], scale),
+        )
+        for title, moved in movers.items()
+    ]
     if not cards:
         return None
     lead = (
@@ -152,9 +190,9 @@ def groups(facts: Facts) -> Markup | None:
             (totals.policy, rest.policy_gigabytes),
         )
     )
-    amount = partial(figure, like=np.abs(after - before).max(), decimals=0)
+    like = np.abs(after - before).max()
     rows = (
-        [name, cost, amount(old), amount(new), amount(new - old, signed=True)]
+        [name, cost, *_before_and_after(old, new, like)]
         for name, cost, old, new in zip(
             [*names, "All other groups"], [*costs, ""], before, after, strict=True
         )
@@ -164,14 +202,19 @@ def groups(facts: Facts) -> Markup | None:
         "The CDN posted a cost for each group, and the provider answered with these totals only."
     )
     header = ("Group", "Posted cost", "Before", "After", "Change")
-    return section("Traffic that moved most", lead, tag("div.card", table("account", header, rows)))
+    return section("Traffic that moved most", lead, tag("div.card", table("groups", header, rows)))
 
 
-def _movers(names: list[str], before: Floats, after: Floats) -> Markup:
-    most, like = max(before.max(), after.max()), after[0] - before[0]
-    count = partial(figure, like=like, decimals=0)
+def _before_and_after(old: float, new: float, like: float) -> list[str]:
+    """The change is that of the figures as they are shown."""
+    decimals, shown = decimals_for(like, 0), partial(figure, like=like, decimals=0)
+    old, new = round(old, decimals), round(new, decimals)
+    return [shown(old), shown(new), shown(new - old, signed=True)]
+
+
+def _movers(names: list[str], before: Floats, after: Floats, scale: _Scale) -> Markup:
     rows = (
-        [foreign(name), charts.bars(old, new, most), count(old), count(new), count(new - old, signed=True)]
+        [foreign(name), charts.bars(old, new, scale.most), *_before_and_after(old, new, scale.like)]
         for name, old, new in zip(names, before, after, strict=True)
     )
     return table("titles", ("Title", "", "Before", "After", "Change"), rows)

@@ -2,6 +2,7 @@ import json
 import math
 import re
 import shutil
+from decimal import Decimal
 from html.parser import HTMLParser
 
 import pytest
@@ -59,7 +60,7 @@ def edit(path, change):
 
 def test_the_providers_page_has_its_own_figures_marked_private(small, report):
     text = report(small.out("cp"), *trusting(small)).text
-    opening = text.partition("How it converged")[0]
+    opening = text.partition("What changes")[0]
     assert "Agreed: 30% off" in opening
     assert "Signatures verified. Signed by cp (provider) and cdn (CDN)" in opening
     assert "Provider gains +6.4% on its profit without a deal 28.00 in money private" in opening
@@ -261,3 +262,37 @@ def test_a_folder_without_a_result_is_refused(tmp_path, capsys):
     for folder in (tmp_path, tmp_path / "absent"):
         status, _, complaint = command(capsys, "report", folder)
         assert (status, str(folder) in complaint) == (2, True)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_every_row_and_column_of_an_account_adds_up_as_shown(tmp_path, report, seed):
+    outcome = solve(*random_market(seed, users=30, sizes=True), Terms(0.11, 0.2), out=tmp_path / "out")
+    page = report(tmp_path / "out")
+    accounts = re.findall(r'(?s)<table class="account">(.*?)</table>', page.source)
+    for account, gain in zip(accounts, outcome.money, strict=True):
+        cells = [
+            Decimal(re.sub("[,+]", "", Page(cell).text)) for cell in re.findall("<td>(.*?)</td>", account)
+        ]
+        *lines, profit = zip(cells[::3], cells[1::3], cells[2::3], strict=True)
+        assert all(before + change == after for before, after, change in (*lines, profit))
+        assert tuple(map(sum, zip(*lines, strict=True))) == profit
+        assert profit[2] == Decimal(gain).quantize(profit[2])
+
+
+def test_a_finance_reader_gets_a_currency_profit_first_and_one_scale_for_titles(small, report):
+    page = report(small.out("cp"), "--currency", "<EUR>")
+    assert "28.00 <EUR> private" in page.text and "in money" not in page.text and "eur" not in page.tags
+    assert (
+        page.text.index("Provider's profit, in <EUR>")
+        < page.text.index("quality")
+        < page.text.index("residual")
+    )
+    assert "fewer plays of the swapped-in titles would erase this gain" in page.text
+    less = page.source.partition("Recommended less")[2]
+    assert re.search(r'class="before"[^>]* width="([\d.]+)%', less)[1] == f"{100 * 140 / 440:.1f}"
+
+
+def test_a_deal_at_the_round_limit_says_so_before_anything_else(stage, report):
+    stage.negotiate(terms=Terms(0.11, 0.3, max_rounds=3))
+    text = report(stage.out("cdn"), "--share").text
+    assert text.index("Stopped at the round limit: this deal may miss up to") < text.rindex("Agreed: 30% off")
