@@ -62,7 +62,8 @@ def test_the_providers_page_has_its_own_figures_marked_private(small, report):
     text = report(small.out("cp"), *trusting(small)).text
     opening = text.partition("What changes")[0]
     assert "Agreed: 30% off" in opening
-    assert "Signatures verified. Signed by cp (provider) and cdn (CDN)" in opening
+    cp, cdn = (small.identities[role].fingerprint for role in ("cp", "cdn"))
+    assert f"Signatures verified. Signed by the pin {cp} (provider) and the pin {cdn} (CDN)" in opening
     assert "Provider gains +6.4% on its profit without a deal 28.00 in money private" in opening
     assert "CDN gains +4.5% on its profit without a deal The amount is not disclosed" in opening
     assert "Expected rebate 42.00" in opening
@@ -216,7 +217,8 @@ def test_with_caching_the_cdns_account_includes_its_other_requests(tmp_path, rep
     outcome = solve(*random_market(0, weights=True), Terms(0.11, 0.3, caching=True), out=tmp_path / "solved")
     text = report(tmp_path / "solved").text
     assert text.count("Other requests") == 1
-    assert f"{outcome.baseline_utility.cdn + outcome.money.cdn:,.2f}" in text
+    shown = round(outcome.baseline_utility.cdn, 2) + round(outcome.money.cdn, 2)
+    assert f"{shown:,.2f}" in text
 
 
 @pytest.mark.parametrize(("a", "c"), [HOSTILE[:2], HOSTILE[3:]])
