@@ -12,7 +12,7 @@ INSTALL := tools/install.sh $(PYTHON)
 # otherwise every process of the tests would compile it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test coverage lint lint-proto hooks wheel oldest proto proto-image
+.PHONY: demo check test coverage lint lint-proto hooks site wheel oldest proto proto-image
 
 demo: $(VENV)/installed
 	$(BIN)/qpq demo
@@ -20,7 +20,7 @@ demo: $(VENV)/installed
 check: lint
 	$(BIN)/$(PYTEST) -m quick
 
-test: lint
+test: lint site
 	$(BIN)/$(PYTEST)
 	$(MAKE) wheel
 
@@ -40,6 +40,9 @@ lint-proto: $(VENV)/installed-dev
 	rm -rf build/generated && mkdir -p build/generated
 	$(call GENERATE,build/generated)
 	diff -r -x __init__.py -x __pycache__ build/generated/qpq_protocol/v1 qpq_protocol/v1
+
+site: $(VENV)/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 hooks: $(VENV)/installed-dev
 	$(BIN)/pre-commit install

@@ -59,7 +59,7 @@ class Stage:
         )
         mediator = Mediator(
             identity=self.identities["mediator"],
-            trust=[self.cert("cp"), self.cert("cdn")],
+            trust={role: self.cert(role) for role in OTHER},
             out=self.out("mediator"),
             keep_transcript=options.get("keep_transcript", False),
         )

@@ -23,7 +23,7 @@ from qpq_protocol.pki.identity import Identity
 _USERS, _PRICE, _DISCOUNT = 2000, 0.11, 0.3
 _NAMES = {"cp": "Demo Streaming", "cdn": "Demo CDN"}
 _METHODS = {
-    "dcr": ("Neither shows the other its figures.", ()),
+    "dcr": ("Neither hands over its revenues or its costs.", ()),
     "tariff": (
         "It posts its costs with noise, and nothing about any user crosses.",
         (f"--protect={0.01 * _PRICE:g}", "--epsilon=1"),

@@ -130,6 +130,7 @@ class Setting:
                 "zone": Coded(zones, np.arange(self.users) % self.zones),
                 "follow_rate": self.random("follow rates").uniform(*_FOLLOW_RATES, self.users).round(4),
                 "slots": np.full(self.users, self.slots),
+                "weight": np.ones(self.users),
             },
             items={
                 "item": item_ids,
