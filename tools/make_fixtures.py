@@ -1,4 +1,4 @@
-"""Store a small negotiation that every later release must open: python -m tools.make_fixtures FOLDER
+"""Store small negotiations that every later release must open: python -m tools.make_fixtures FOLDER
 
 The keys are thrown away. Never replace a released folder: add one for each new version of a format.
 """
@@ -11,11 +11,17 @@ from pathlib import Path
 from tests.markets import load_case
 from tests.peers import Stage
 
-target = Path(sys.argv[1])
+
+def store(stage, target):
+    for folder in (stage.folder / "run").iterdir():
+        stage.verify(folder.name)
+        shutil.copytree(folder, target / folder.name, ignore=shutil.ignore_patterns(".*"))
+        shutil.copy(stage.cert(folder.name), target / f"{folder.name}.pem")
+
+
 with tempfile.TemporaryDirectory() as scratch:
-    stage = Stage(Path(scratch))
-    stage.negotiate(load_case("ties"), keep_transcript=True, cdn={"disclose": "commitment"})
-    for role in ("cp", "cdn"):
-        stage.verify(role)
-        shutil.copytree(stage.out(role), target / role)
-        shutil.copy(stage.cert(role), target / f"{role}.pem")
+    dcr, tariff = (Stage(Path(scratch, method)) for method in ("dcr", "tariff"))
+    dcr.negotiate(load_case("ties"), keep_transcript=True, cdn={"disclose": "commitment"})
+    tariff.mediate(load_case("ties"), method="tariff", cp={"min_users": 2}, cdn={"exact_costs": True})
+    for stage in (dcr, tariff):
+        store(stage, Path(sys.argv[1], stage.folder.name))

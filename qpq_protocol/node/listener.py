@@ -75,7 +75,7 @@ class Listener:
     ) -> Outcome:
         """`accept` for a running event loop. Cancelling the task cancels the negotiation.
 
-        The arguments and the errors are those of `accept`. `progress` is called on the loop.
+        `timeout`, `progress` and the errors are those of `accept`. `progress` is called on the loop.
         """
         return await in_thread(
             lambda relay, cancel: self.accept(timeout=timeout, progress=relay, cancel=cancel), progress
