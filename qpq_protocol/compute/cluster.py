@@ -60,12 +60,12 @@ def bundles(count: int) -> list[range]:
 
 
 @dataclass(eq=False)
-class _Recipe:
+class Recipe:
     """How to make any bundle of some shards again. It keeps no value alive on the cluster."""
 
     make: Callable[..., Any]
     """Takes a bundle's number and that bundle of each parent, and returns a future."""
-    parents: Sequence["_Recipe"] = ()
+    parents: Sequence["Recipe"] = ()
     serial: int = field(default_factory=lambda: next(_serials))
     shards: Callable[[], "ClusterShards[Any] | None"] = lambda: None
 
@@ -91,13 +91,7 @@ class Cluster:
             content = {key: [values[index] for index in spans[bundle]]}
             return self.wait_for(lambda: self.client.scatter(content, asynchronous=True))[key]
 
-        return ClusterShards(self, len(values), _Recipe(scatter))
-
-    def load(self, count: int, loader: Callable[[range], Callable[[], list[T]]]) -> "ClusterShards[T]":
-        """Values that the workers read for themselves. `loader(span)` is a task that reads those blocks."""
-        spans = bundles(count)
-        recipe = _Recipe(lambda bundle: self.client.submit(loader(spans[bundle]), key=_key("load")))
-        return ClusterShards(self, count, recipe)
+        return ClusterShards(self, len(values), Recipe(scatter))
 
     def wait_for(self, request: Callable[[], Awaitable[Any]]) -> Any:
         """Make a request on the client's own event loop. Dask's blocking calls wait for ever for a worker."""
@@ -131,7 +125,7 @@ class ClusterShards(OnDemand[T]):
     sent in is not. So shards keep recipes of their own, and mend a lost bundle from the peer's disk."""
 
     def __init__(
-        self, cluster: Cluster, count: int, recipe: _Recipe, parents: Sequence["ClusterShards[Any]"] = ()
+        self, cluster: Cluster, count: int, recipe: Recipe, parents: Sequence["ClusterShards[Any]"] = ()
     ) -> None:
         self.cluster, self._count, self._recipe = cluster, count, recipe
         recipe.shards = weakref.ref(self)
@@ -163,12 +157,12 @@ class ClusterShards(OnDemand[T]):
         def submit(_: int, *inputs: Any) -> Any:
             return client.submit(_apply, names, call, *inputs, key=_key(name))
 
-        recipe = _Recipe(submit, [parent._recipe for parent in parents])
+        recipe = Recipe(submit, [parent._recipe for parent in parents])
         return ClusterShards(self.cluster, self._count, recipe, parents)
 
     update = view = map
 
-    def _start(self, recipe: _Recipe, bundle: int, inputs: list[Any]) -> Any:
+    def _start(self, recipe: Recipe, bundle: int, inputs: list[Any]) -> Any:
         """A future, or None if something that it needs is already lost."""
         try:
             return None if any(future is None for future in inputs) else recipe.make(bundle, *inputs)
@@ -195,7 +189,7 @@ class ClusterShards(OnDemand[T]):
 
     def _mend(self, bundle: int) -> None:
         """Compute one bundle again, from the nearest ancestors that the cluster still has."""
-        futures: dict[_Recipe, Any] = {}
+        futures: dict[Recipe, Any] = {}
         lost, waiting = set(), [self._recipe]
         while waiting:
             recipe = waiting.pop()

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Floats, Indices
-from qpq_protocol.compute.cluster import Cluster, ClusterShards, _Recipe, bundles
+from qpq_protocol.compute.cluster import Cluster, ClusterShards, Recipe, bundles
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.assembly import ProviderParts, item_columns, read_provider
@@ -92,7 +92,7 @@ def read_partitioned(tables: Folder, cluster: Cluster, rule: BaselineRule, limit
     parts = whole.parts(tables, items, limits)
     _refuse_repeated_users(client, hashes, partitions, whole.starts[-1])
     cutter = _Cutter(client, whole, parts.catalogue, scans, lambda number: scan(partitions[number]))
-    return replace(parts, blocks=ClusterShards(cluster, len(whole.edges), _Recipe(cutter.submit)))
+    return replace(parts, blocks=ClusterShards(cluster, len(whole.edges), Recipe(cutter.submit)))
 
 
 class _Cutter:

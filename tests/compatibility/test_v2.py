@@ -1,4 +1,4 @@
-"""Files that release 0.2.0 wrote: DCR with anchored duals, and a tariff at a third party. They are never regenerated."""
+"""Files that release 0.2.0 wrote: DCR with anchored duals, and a mediated tariff. They are never regenerated."""
 
 import shutil
 from pathlib import Path

@@ -21,7 +21,7 @@ from qpq_protocol import (
     Terms,
     TransportError,
 )
-from qpq_protocol.compute.cluster import Cluster, interrupted_by
+from qpq_protocol.compute.cluster import Cluster, ClusterShards, Recipe, interrupted_by
 from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.protocol.methods.lists.blocks import decode_policy
 from qpq_protocol.protocol.rules import Violation
@@ -162,7 +162,7 @@ def test_without_a_worker_a_wait_ends_at_the_deadline_or_on_cancel(stage):
         threading.Timer(0.3, (cancel := threading.Event()).set).start()
         with pytest.raises(StoppedError):
             stage.peer("cp", cluster=client).negotiate(free_address(), cancel=cancel)
-        never_computed = Cluster(client).load(1, lambda span: partial(list, span))
+        never_computed = ClusterShards(Cluster(client), 1, Recipe(lambda _: client.submit(list)))
         with interrupted_by(stop), pytest.raises(StoppedError):
             list(never_computed)
     with pytest.raises(TransportError, match="closed"):
