@@ -7,6 +7,7 @@ from qpq_protocol.conformance.market import DISCOUNT, PRICE, USERS
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol.method import MethodName
+from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS
 from qpq_protocol.protocol.methods.registry import METHODS
 from qpq_protocol.protocol.stance import Stance
 
@@ -25,6 +26,8 @@ class Setup:
     terms: Terms = Terms(PRICE, DISCOUNT)  # noqa: RUF009 (it is frozen)
     method: MethodName = "dcr"
     warm: bool = False
+    anchored: bool = False
+    """Whether the case is about anchored duals. The others use them too, if the program lists them."""
     users: int = USERS
     min_users: int = 3
     """The provider's, under a tariff."""
@@ -37,7 +40,9 @@ class Setup:
 
     @property
     def features(self) -> set[str]:
-        return Stance(self.terms, 1, METHODS[self.method]).features | ({"warm-start"} if self.warm else set())
+        without_terms = {"warm-start": self.warm, ANCHORED_DUALS: self.anchored}
+        stated = Stance(self.terms, 1, METHODS[self.method]).features
+        return stated | {feature for feature, is_used in without_terms.items() if is_used}
 
     @property
     def others(self) -> list[Role]:

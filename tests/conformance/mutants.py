@@ -48,6 +48,7 @@ import qpq_protocol.cli.negotiate  # noqa: F401
 from qpq_protocol.audit.journal import Journal
 from qpq_protocol.bargaining.distributed import certificate, local
 from qpq_protocol.bargaining.distributed.consensus import Consensus
+from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.cli.main import main
 from qpq_protocol.conformance.cases import CASES
@@ -63,6 +64,7 @@ from qpq_protocol.pki import chain
 from qpq_protocol.protocol import bargainer, opening, transcript
 from qpq_protocol.protocol.methods.ccr import bargainer as ccr
 from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
+from qpq_protocol.protocol.methods.dcr.rounds import Rounds
 from qpq_protocol.protocol.methods.lists import blocks
 from qpq_protocol.protocol.methods.tariff import bargainer as tariff
 from qpq_protocol.protocol.methods.tariff.method import TariffMethod
@@ -184,6 +186,12 @@ BEFORE = {
     "false-chain": lambda: setattr(transcript, "extend_transcript", lambda *_: bytes(32)),
     "only-cp": lambda: "cdn" in sys.argv and sys.exit("this program is no CDN"),
     "only-cdn": lambda: "cp" in sys.argv and sys.exit("this program is no provider"),
+    "always-anchored": lambda: wrap(
+        Rounds, "__init__", lambda init, *args: init(*args[:2], Arithmetic.ANCHORED)
+    ),
+    "never-anchored": lambda: wrap(
+        Rounds, "__init__", lambda init, *args: init(*args[:2], Arithmetic.ORIGINAL)
+    ),
     "without-features": lambda: setattr(opening, "FEATURES", ()),
 }
 

@@ -27,6 +27,12 @@ def test_the_product_passes_every_case(group, capsys):
     assert_passes(capsys, "intact", [case.name for case in CASES if case.name.startswith(f"{group}/")])
 
 
+@pytest.mark.usefixtures("mutants")
+def test_a_program_that_lists_no_feature_is_judged_by_the_plain_arithmetic(capsys):
+    names = "deal/cp-listens deal/cdn-listens deal/cp-lacks-anchored-duals ruling/false-duals mediator/dcr"
+    assert_passes(capsys, "without-features", names.split())
+
+
 def test_the_command_passes_a_case_for_each_way_of_ending(capsys):
     """A fork skips the interpreter's start and its exit, where a thread that was left running would show."""
     names = "deal/cdn-listens no-deal/cp-withdraws forged/sender abort/in-place-of-the-last-signature"

@@ -2,6 +2,7 @@
 
 import math
 import re
+from importlib.resources import files
 
 import pytest
 
@@ -93,6 +94,11 @@ def test_every_stored_file_has_an_example():
         r"[\w-]+\.(?:jsonl|json|csv|bin)\b", SPECIFICATION.with_name("formats.md").read_text("utf-8")
     )
     assert set(named) == {path.name for path in SPECIFICATION.parent.glob("examples/*/*")}
+
+
+def test_every_file_of_vectors_is_described():
+    shipped = {path.name for path in (files("qpq_protocol.conformance") / "vectors").iterdir()}
+    assert set(re.findall(r"`([\w-]+\.json)`", PAGE.partition("## Test vectors")[2])) == shipped
 
 
 def test_the_docs_cite_only_rules_that_exist():

@@ -12,6 +12,7 @@ from qpq_protocol.conformance.cases.acts import (
     LISTENING_CP,
     MEDIATED_CDN,
     MEDIATED_CP,
+    MEDIATOR,
     envelope_of,
     field,
     instead,
@@ -25,7 +26,7 @@ from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
-from qpq_protocol.protocol.methods.dcr.method import DcrState
+from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS, DcrState
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -41,6 +42,19 @@ def _deal(name: str, rule: Rule | Duty, setup: Setup, *, audited: bool = False) 
 def _no_deal(name: str, rule: Rule | Duty, setup: Setup, reason: str, *, audited: bool = False) -> Case:
     setup = on(setup, discount=NO_DEAL_DISCOUNTS[reason])
     return Case(name, rule, setup, ending=Signed(False, reason, audited=audited))
+
+
+def _unanchored(name: str, setup: Setup, hello: State) -> Case:
+    """One hello lacks the feature, so a program that lists it must not use it."""
+    leave_out = field("hello.features", lambda listed: [name for name in listed if name != ANCHORED_DUALS])
+    return Case(name, Rule.RULING, setup, {hello: says(leave_out)}, Signed())
+
+
+def _twenty_rounds(name: str, setup: Setup) -> Case:
+    """The constants of a round change after the sixteenth."""
+    endless = says(field("terms.max_rounds", 20), field("terms.tolerance", 1e-300))
+    terms = State.CDN_TERMS if setup.role is Role.CP else State.CP_TERMS
+    return Case(name, Rule.RULING, replace(setup, anchored=True), {terms: endless}, Signed(True, None))
 
 
 def _from_the_future(other: Counterparty) -> None:
@@ -103,6 +117,10 @@ CASES = (
         {State.CDN_TERMS: says(field("terms.max_rounds", 3), field("terms.tolerance", 1e-300))},
         Signed(True, "round_limit"),
     ),
+    _unanchored("deal/cdn-lacks-anchored-duals", LISTENING_CP, State.CDN_HELLO),
+    _unanchored("deal/cp-lacks-anchored-duals", CDN, State.CP_HELLO),
+    _unanchored("deal/third-party-lacks-anchored-duals", MEDIATED_CP, State.MEDIATOR_HELLO),
+    _unanchored("mediator/cdn-lacks-anchored-duals", MEDIATOR, State.CDN_HELLO),
     _no_deal("no-deal/cp-withdraws", Duty.WITHDRAW, CP, "cp_cannot_gain", audited=True),
     _no_deal("no-deal/cdn-withdraws", Duty.WITHDRAW, CDN, "cdn_cannot_gain"),
     _no_deal("no-deal/cp-finds-no-common-gain", Rule.RULING, LISTENING_CP, "no_common_gain"),
@@ -127,6 +145,8 @@ CASES = (
     _deal("features/cdn-discount-range", Rule.FEATURES, on(CDN, discount=_RANGE)),
     _deal("features/cp-caching", Rule.FEATURES, on(CP, caching=True)),
     _deal("features/cdn-caching", Rule.FEATURES, on(CDN, caching=True)),
+    _twenty_rounds("features/cp-anchored-duals", LISTENING_CP),
+    _twenty_rounds("features/cdn-anchored-duals", CDN),
     _deal("features/unequal-power", Rule.FEATURES, on(CP, cp_power=0.7)),
     _deal("features/fixed-penalty", Rule.FEATURES, on(CDN, fixed_penalty=0.25)),
     _deal("features/warm-start", Rule.FEATURES, replace(CDN, warm=True)),
