@@ -39,10 +39,11 @@ def peer(party, role, other, rules):
 
 
 with (
-    peer(cdn, "cdn", "cp", cap_origin_traffic).listen("127.0.0.1:0") as listener,
     ThreadPoolExecutor() as pool,
+    peer(cdn, "cdn", "cp", cap_origin_traffic).listen("127.0.0.1:0") as listener,
 ):
-    pool.submit(listener.accept, timeout=60)
+    theirs = pool.submit(listener.accept, timeout=60)
     outcome = peer(provider, "cp", "cdn", keep_the_top_title).negotiate(listener.address)
+    theirs.result()
 
 print(f"{outcome.status} after {outcome.rounds} rounds: {outcome.gains}")

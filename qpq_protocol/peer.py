@@ -33,6 +33,7 @@ from qpq_protocol.node.options import (
     mediator_role,
 )
 from qpq_protocol.node.parties import PartyNode
+from qpq_protocol.node.reuse import earlier_result
 from qpq_protocol.node.roles import MediatedParty, ThirdPartyNode
 from qpq_protocol.node.run import OnProgress
 from qpq_protocol.outcome import Outcome
@@ -71,7 +72,7 @@ class Peer:
         solver: Makes the `LocalSolver` to use in place of the default.
         keep_transcript: Keep every block, in `blocks.bin`, for audits.
         limits: The largest market to accept, and the time-outs.
-        threads: Threads to compute on. By default, one a core.
+        threads: Threads to compute on. By default, one for each core that the process may use.
         cluster: A Dask client, whose workers then compute and hold the blocks in place of threads.
 
     Raises:
@@ -201,17 +202,41 @@ class Peer:
         """
         return Listener(self._node, [self._node.caller], address)
 
-    def serve(self, address: str, *, on_end: Callable[[Served], object] | None = None) -> Server:
+    def earlier_result(self) -> Outcome | None:
+        """The outcome that `out` already holds, or None if it holds no finished negotiation.
+
+        Raises:
+            InputError: The result is for other tables, terms or certificates, or its window has ended.
+        """
+        return earlier_result(self._node)
+
+    def serve(
+        self,
+        address: str,
+        *,
+        on_end: Callable[[Served], object] | None = None,
+        refuse_overlap: bool = False,
+        probe_address: str | None = None,
+    ) -> Server:
         """Open a port for any number of negotiations, each in a new folder under `out`.
 
         Args:
             address: HOST:PORT. Port 0 lets the system choose.
             on_end: Called after each negotiation, on that negotiation's thread.
+            refuse_overlap: Refuse a deal whose window overlaps that of one already signed.
+            probe_address: HOST:PORT for `/livez` and `/readyz`, over plain HTTP.
 
         Raises:
-            InputError: The port or the identity cannot be used.
+            InputError: A port, the identity or the output folder cannot be used.
         """
-        return Server(address, {"partner": self}, limits=self._node.limits, on_end=on_end)
+        return Server(
+            address,
+            {"partner": self},
+            limits=self._node.limits,
+            on_end=on_end,
+            refuse_overlap=refuse_overlap,
+            probe_address=probe_address,
+        )
 
     def as_host(self) -> Host:
         """This peer as a `Server` uses it. Programs have no need to call this."""
@@ -228,7 +253,7 @@ class Mediator:
         out: The folder for its log. An unfinished negotiation in it is resumed.
         keep_transcript: Keep every block, in `blocks.bin`, for audits.
         limits: The largest market to accept, and the time-outs.
-        threads: Threads to compute on. By default, one a core.
+        threads: Threads to compute on. By default, one for each core that the process may use.
 
     Raises:
         InputError: An argument cannot be used.

@@ -25,4 +25,5 @@ def run(args: argparse.Namespace) -> Exit:
         limits=running.limits(args),
         threads=args.threads,
     )
-    return conclude(running.accept_one(mediator.listen(args.listen), args.timeout), as_json=args.json)
+    outcome = running.accept_one(mediator.listen(args.listen), running.wait_for_partner(args))
+    return conclude(outcome, as_json=args.json)

@@ -56,7 +56,7 @@ def _negotiate(args: argparse.Namespace) -> Outcome:
     if not args.reuse_result:
         refuse_finished(args.out)
     peer, wait = party_flags.make_peer(args), running.wait_for_partner(args)
-    if args.reuse_result and (earlier := peer.as_host().earlier_result()):
+    if args.reuse_result and (earlier := peer.earlier_result()):
         warn(f"Reusing the result in {args.out}")
         return earlier
     if args.listen is not None:

@@ -111,6 +111,15 @@ class Cluster:
             raise
         return pending.result()
 
+    def finished(self, future: Any) -> Any:
+        """The future, once it has a result or an error."""
+        while not future.done():
+            with suppress(TimeoutError):
+                self._distributed.wait([future], _POLL_SECONDS)
+            _check.get()()
+            self._require_open()
+        return future
+
     def _require_open(self) -> None:
         if self.client.status == "closed":
             raise TransportError("the Dask client is closed, or its scheduler is gone", "CLUSTER")

@@ -6,6 +6,7 @@ in one process gives, so the policy is the same too.
 
 import hashlib
 import re
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,8 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Floats, Indices
-from qpq_protocol.compute.cluster import Cluster, ClusterShards, Recipe, bundles
-from qpq_protocol.errors import InputError
+from qpq_protocol.compute.cluster import Cluster, ClusterShards, Recipe, bundles, interrupted_by
+from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.assembly import ProviderParts, item_columns, read_provider
 from qpq_protocol.market.baseline import BaselineRule
@@ -80,6 +81,19 @@ def is_partitioned(tables: Folder) -> bool:
 
 
 def read_partitioned(tables: Folder, cluster: Cluster, rule: BaselineRule, limits: Limits) -> ProviderParts:
+    ends = time.monotonic() + limits.deadline
+
+    def check_deadline() -> None:
+        if time.monotonic() > ends:
+            raise TransportError(
+                f"reading on the cluster passed the deadline of {limits.deadline:g} s", "TIMEOUT"
+            )
+
+    with interrupted_by(check_deadline):
+        return _read(tables, cluster, rule, limits)
+
+
+def _read(tables: Folder, cluster: Cluster, rule: BaselineRule, limits: Limits) -> ProviderParts:
     tables, client = Folder(tables.path.absolute()), cluster.client
     partitions = _pair_parts(tables, limits)
     items = tables.parts(ITEMS) if tables.optional(ITEMS) else None
@@ -88,10 +102,10 @@ def read_partitioned(tables: Folder, cluster: Cluster, rule: BaselineRule, limit
     outlines, hashes = (client.map(attrgetter(name), list(scans.values())) for name in ("outline", "hashes"))
     whole = _Whole()
     while outlines:
-        whole.add(outlines.pop(0).result())
+        whole.add(cluster.finished(outlines.pop(0)).result())
     parts = whole.parts(tables, items, limits)
-    _refuse_repeated_users(client, hashes, partitions, whole.starts[-1])
-    cutter = _Cutter(client, whole, parts.catalogue, scans, lambda number: scan(partitions[number]))
+    _refuse_repeated_users(cluster, hashes, partitions, whole.starts[-1])
+    cutter = _Cutter(cluster, whole, parts.catalogue, scans, lambda number: scan(partitions[number]))
     return replace(parts, blocks=ClusterShards(cluster, len(whole.edges), Recipe(cutter.submit)))
 
 
@@ -105,13 +119,14 @@ class _Cutter:
 
     def __init__(
         self,
-        client: Any,
+        cluster: Cluster,
         whole: "_Whole",
         catalogue: Catalogue,
         scans: dict[int, Any],
         scan_again: Callable[[int], Any],
     ) -> None:
-        self._client, self._scans, self._scan_again = client, scans, scan_again
+        client = cluster.client
+        self._cluster, self._scans, self._scan_again = cluster, scans, scan_again
         self._starts, self._edges = np.array(whole.starts), np.array([*whole.edges, whole.starts[-1]])
         self._spans = bundles(len(whole.edges))
         self._catalogue = client.submit(partial(replace, catalogue), pure=False)  # Sent once to a worker.
@@ -124,7 +139,9 @@ class _Cutter:
         first, stop = np.searchsorted(starts, cuts[0], "right") - 1, np.searchsorted(starts, cuts[-1])
         inputs = [self._scans.get(number) or self._scan_again(number) for number in range(first, stop)]
         sizes, key = np.diff(starts[first : stop + 1]), f"qpq-load-{uuid4().hex}"
-        future = self._client.submit(_cut, inputs, sizes, cuts - starts[first], self._catalogue, key=key)
+        future = self._cluster.client.submit(
+            _cut, inputs, sizes, cuts - starts[first], self._catalogue, key=key
+        )
         for number in range(first, stop):
             if starts[number + 1] <= cuts[-1]:
                 self._scans.pop(number, None)
@@ -133,7 +150,7 @@ class _Cutter:
         if not self._scans:
             self._running.clear()
         elif len(self._running) > self._threads:
-            self._running.popleft().exception()
+            self._cluster.finished(self._running.popleft())
         return future
 
 
@@ -232,11 +249,13 @@ def _scan(partition: _Partition, *, items: Parts | None, rule: BaselineRule, lim
     return _Scanned(_Outline(replace(parts, blocks=()), counts), hashes, parts.blocks)
 
 
-def _refuse_repeated_users(client: Any, hashes: list[Any], partitions: list[_Partition], users: int) -> None:
-    buckets = min(1 + users // _USERS_PER_BUCKET, 256)
+def _refuse_repeated_users(
+    cluster: Cluster, hashes: list[Any], partitions: list[_Partition], users: int
+) -> None:
+    client, buckets = cluster.client, min(1 + users // _USERS_PER_BUCKET, 256)
     for bucket in range(buckets):
         shares = client.map(_in_bucket, hashes, bucket=bucket, buckets=buckets)
-        if repeat := client.submit(_find_repeat, shares).result():
+        if repeat := cluster.finished(client.submit(_find_repeat, shares)).result():
             (part, row), (earlier, earlier_row) = repeat
             raise InputError(
                 f"{partitions[part].users.path}, row {row + 1}, column user: the same user is in "

@@ -17,7 +17,6 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.parties import PartyNode
-from qpq_protocol.node.reuse import earlier_result
 from qpq_protocol.node.session import SIGNING
 from qpq_protocol.node.tableless import TablelessNode
 from qpq_protocol.node.windows import OverlapGuard
@@ -64,10 +63,6 @@ class Host:
     def out(self) -> Path:
         """The folder that holds one folder for each negotiation."""
         return self._node.out
-
-    def earlier_result(self) -> Outcome | None:
-        """What `out` itself holds, if it is a finished negotiation like the one that this party would run."""
-        return earlier_result(self._node)
 
     def is_in_use(self, tag: str) -> bool:
         """Whether another server is running that negotiation."""

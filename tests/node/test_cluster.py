@@ -151,7 +151,7 @@ def test_a_bad_block_found_on_a_worker_is_still_a_violation(client):
         list(cluster.hold([b""]).map(decode_policy, cluster.hold([block])))
 
 
-def test_without_a_worker_a_wait_ends_at_the_deadline_or_on_cancel(stage):
+def test_without_a_worker_a_wait_ends_at_the_deadline_or_on_cancel(stage, tables):
     def stop():
         raise StoppedError("stop")
 
@@ -159,6 +159,8 @@ def test_without_a_worker_a_wait_ends_at_the_deadline_or_on_cancel(stage):
     with empty, Client(empty, set_as_default=False) as client:
         with pytest.raises(TransportError, match=r"deadline of 0\.3 s"):
             stage.peer("cp", cluster=client, limits=Limits(deadline=0.3)).negotiate(free_address())
+        with pytest.raises(TransportError, match=r"deadline of 0\.3 s"):
+            ContentProvider.load(tables / "parts", cluster=client, limits=Limits(deadline=0.3))
         threading.Timer(0.3, (cancel := threading.Event()).set).start()
         with pytest.raises(StoppedError):
             stage.peer("cp", cluster=client).negotiate(free_address(), cancel=cancel)
