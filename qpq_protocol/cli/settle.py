@@ -5,24 +5,25 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from qpq_protocol._util.text import quoted
+from qpq_protocol._util.text import counted
 from qpq_protocol.cli import credentials, flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.cli.summary import amount
-from qpq_protocol.settlement import Settlement, settle
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.settlement import RealisedGain, Settlement, Settlements, settle
 
 _METHODS = {"counted": "as counted in the table", "pro_rata": "pro rata to the forecast"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", type=Path, metavar="DIR", help="this side's output folder")
+    add("folder", type=Path, nargs="+", metavar="DIR", help="this side's output folder for each agreement")
     add(
         "--traffic",
         type=Path,
         required=True,
         metavar="FILE",
-        help="requests that followed a recommendation: item, requests, [zone], [discounted], [gigabytes], [time]",
+        help="plays that followed a recommendation: item, requests, [zone], [discounted], [gigabytes], [time]",
     )
     credentials.add_party_trust(parser)
     add("--invoice", type=money, metavar="AMOUNT", help="the rebate claimed; exit with 1 if it is wrong")
@@ -34,6 +35,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="its allowed error (default half a cent)",
     )
     add("--out", type=Path, metavar="FILE", help="a new table with the rebate by zone and item")
+    add = parser.add_argument_group("for the CDN: its realised gain from one agreement").add_argument
+    add("--data", type=Path, metavar="DIR", help="its tables, for the costs")
+    add(
+        "--observed",
+        type=Path,
+        metavar="TABLE",
+        help="zone, item, gigabytes of all that it delivered in a like window without a deal",
+    )
+    add("--observed-during", type=Path, metavar="TABLE", help="the same for the agreement's window")
+    add(
+        "--placement",
+        type=Path,
+        metavar="TABLE",
+        help="what the caches held then, if not what was negotiated",
+    )
     flags.add_json(parser)
 
 
@@ -44,7 +60,17 @@ def money(text: str) -> float:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    settlement = settle(args.folder, args.traffic, trust=credentials.party_trust(args), out=args.out)
+    trust = credentials.party_trust(args)
+    settlement: Settlement | Settlements = settle(
+        args.folder if len(args.folder) > 1 else args.folder[0],
+        args.traffic,
+        trust=trust,
+        out=args.out,
+        cdn=args.data and Cdn.load(args.data),
+        observed=args.observed,
+        observed_during=args.observed_during,
+        placement=args.placement,
+    )
     fields, lines, right = settlement.as_json(), list(_describe(settlement)), True
     if args.invoice is not None:
         excess = args.invoice - settlement.rebate
@@ -60,11 +86,60 @@ def run(args: argparse.Namespace) -> Exit:
     return Exit.DONE if right else Exit.FAILED
 
 
-def _describe(s: Settlement) -> Iterator[str]:
-    if not s.agreed:
-        yield f"{quoted(s.cp)} and {quoted(s.cdn)} signed that there is no deal, so no rebate is owed."
+def _describe(found: Settlement | Settlements) -> Iterator[str]:
+    if isinstance(found, Settlement):
+        yield from _describe_one(found, {"Traffic": found.traffic})
         return
-    yield f"{quoted(s.cdn)} owes {quoted(s.cp)} a rebate of {s.rebate:,.2f} (forecast: {s.expected_rebate:,.2f})."
+    yield f"{_owed(found)}, under {counted(len(found.agreements), 'agreement')}."
+    outside = f"{counted(found.rows_outside_window or 0, 'row')} outside every window"
+    yield from _rows(
+        {"Traffic": found.traffic} | ({"Left out": outside} if found.rows_outside_window else {})
+    )
+    yield from found.notes
+    for each in found.agreements:
+        yield f"\nAgreement {each.negotiation_id}"
+        yield from _describe_one(each, {})
+
+
+def _owed(found: Settlement | Settlements) -> str:
+    return (
+        f"The CDN owes the provider a rebate of {found.rebate:,.2f} (forecast: {found.expected_rebate:,.2f})"
+    )
+
+
+def _describe_one(s: Settlement, more: dict[str, str]) -> Iterator[str]:
+    yield f"{_owed(s)}." if s.agreed else "Both sides signed that there is no deal, so no rebate is owed."
+    signers = {"Provider": s.cp_signer, "CDN": s.cdn_signer}
+    yield from _rows(signers | more | _figures(s) if s.agreed else signers)
+    yield from s.notes
+    if s.realised:
+        yield from _describe_realised(s.realised, s.rebate)
+
+
+def _describe_realised(r: RealisedGain, rebate: float) -> Iterator[str]:
+    expected = "" if r.expected_gain is None else f" (forecast: {_signed(r.expected_gain)})"
+    error = f"with a standard error of {amount(r.error)}"
+    yield f"\nPrivate: the CDN's realised gain is {_signed(r.gain)}, {error}{expected}."
+    yield from _rows(
+        {
+            "Saving": f"{_signed(r.saving)}, as the cost per GB went from {r.cost_before:.4g} to {r.cost_during:.4g}",
+            "Volume": f"{_signed(r.volume_margin)} in fees less costs, on {r.extra_gigabytes:+z,.3f} GB",
+            "Rebate": _signed(-rebate),
+            "Audience": f"{r.audience:.3g} times the earlier window's plays",
+        }
+    )
+    yield from r.notes
+
+
+def _signed(value: float) -> str:
+    return f"{'-' if value < 0 else '+'}{amount(abs(value))}"
+
+
+def _rows(rows: dict[str, str]) -> Iterator[str]:
+    return (f"  {label:<10}  {text}" for label, text in rows.items())
+
+
+def _figures(s: Settlement) -> dict[str, str]:
     left_out = f"; {s.rows_outside_window:,} rows outside it are left out" if s.rows_outside_window else ""
     expected = "" if s.expected_requests is None else f" (forecast: {s.expected_requests:,.0f})"
     rows = {
@@ -81,5 +156,4 @@ def _describe(s: Settlement) -> Iterator[str]:
     if s.adoption is not None:
         rows["Adoption"] = f"{s.adoption:z.0%} of the way from the baseline to the agreed policy"
     rows["Forecast"] = f"SHA-256 {s.forecast_digest}"
-    yield from (f"  {label:<10}  {text}" for label, text in rows.items())
-    yield from s.notes
+    return rows

@@ -1,5 +1,6 @@
 """Delivered traffic, set row by row against what was agreed."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,6 +33,28 @@ class Matched(NamedTuple):
     drift: Drift
 
 
+class Priced(NamedTuple):
+    """The rows that one agreement pays for."""
+
+    traffic: Traffic
+    matched: Matched
+    discounted_gigabytes: Floats
+
+    @staticmethod
+    def of(traffic: Traffic, matched: Matched) -> "Priced":
+        return Priced(
+            traffic, matched, paid_shares(traffic, matched) * delivered_gigabytes(traffic, matched.sizes)
+        )
+
+    @property
+    def variance(self) -> float:
+        """Of the sum of the discounted GB, if requests are Poisson and each takes its title's whole size."""
+        per_request = self.matched.sizes
+        if self.traffic.discounted is None:
+            per_request = per_request * self.matched.discounted_shares
+        return math.fsum(per_request * self.discounted_gigabytes)
+
+
 def zone_indices(traffic: Traffic, zones: Sequence[str]) -> Indices:
     """For each row, its place among the agreed zones, or -1. An agreed zone `*` takes all the others."""
     found = find(traffic.zones, zones)
@@ -41,6 +64,13 @@ def zone_indices(traffic: Traffic, zones: Sequence[str]) -> Indices:
 
 def delivered_gigabytes(traffic: Traffic, sizes: Floats) -> Floats:
     return traffic.requests * sizes if traffic.gigabytes is None else traffic.gigabytes
+
+
+def paid_shares(traffic: Traffic, matched: Matched) -> Floats:
+    """The share of each row that earns the discount. None does where the policy expects none."""
+    if traffic.discounted is None:
+        return matched.discounted_shares
+    return ratio(traffic.discounted, traffic.requests) * (matched.discounted_shares > 0)
 
 
 def ratio(part: Floats, whole: Floats) -> Floats:

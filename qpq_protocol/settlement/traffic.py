@@ -1,5 +1,6 @@
 """Reading a table of delivered traffic."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import partial
@@ -56,6 +57,23 @@ class Traffic:
     """The rows before or after the window. None if the table has no times."""
     reading: Reading = field(default_factory=Reading)
     """What was read, and notes on what was ignored or defaulted."""
+    times: Floats | None = None
+    """In Unix seconds."""
+
+    def within(self, spans: Sequence[tuple[datetime, datetime]]) -> "Traffic":
+        """The rows from any span's start up to its end. Without times that is all rows, if there is a span."""
+        kept, notes = np.full(len(self.requests), self.times is None and bool(spans)), set()
+        if self.times is not None:
+            for start, end in ((start.timestamp(), end.timestamp()) for start, end in spans):
+                kept |= (start <= self.times) & (self.times < end)
+                notes.update(_cut_days(self.times, start, end, self.source))
+        columns = ("zone_index", "item_index", "requests", "discounted", "gigabytes", "times")
+        return replace(
+            self,
+            **{name: values[kept] for name in columns if (values := getattr(self, name)) is not None},
+            rows_outside=None if self.rows_outside is None else self.rows_outside + int(np.sum(~kept)),
+            reading=self.reading.noting(notes),
+        )
 
 
 def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: Limits) -> Traffic:
@@ -79,28 +97,32 @@ def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: L
         )
     problems.check()
     assert rows
-    timed, kept, notes = "time" in rows.present, np.ones(rows.count, bool), []
-    if timed and window:
-        start, end = (moment.timestamp() for moment in window)
-        kept = (start <= rows["time"]) & (rows["time"] < end)
-        notes += _cut_days(rows["time"], start, end, rows.source)
-    requests = rows["requests"][kept]
-    for column in ("zone", "item"):
-        names = rows.names(column)
-        amounts = np.bincount(rows[column][kept], requests, len(names)).astype(float)
-        notes += twin_notes(column, names, rows.source, amounts)
-    return Traffic(
+    optional = {
+        name: rows[name] if name in rows.present else None for name in ("discounted", "gigabytes", "time")
+    }
+    traffic = Traffic(
         rows.source,
         rows.names("zone"),
         rows.names("item"),
-        rows["zone"][kept],
-        rows["item"][kept],
-        requests,
-        rows["discounted"][kept] if "discounted" in rows.present else None,
-        rows["gigabytes"][kept] if "gigabytes" in rows.present else None,
-        int(np.sum(~kept)) if timed else None,
-        rows.reading().noting(notes),
+        rows["zone"],
+        rows["item"],
+        rows["requests"],
+        optional["discounted"],
+        optional["gigabytes"],
+        rows_outside=None if optional["time"] is None else 0,
+        reading=rows.reading(),
+        times=optional["time"],
     )
+    if window:
+        traffic = traffic.within([window])
+    notes = []
+    for what, names, index in (
+        ("zone", traffic.zones, traffic.zone_index),
+        ("item", traffic.items, traffic.item_index),
+    ):
+        amounts = np.bincount(index, traffic.requests, len(names)).astype(float)
+        notes += twin_notes(what, names, rows.source, amounts)
+    return replace(traffic, reading=traffic.reading.noting(notes))
 
 
 def _cut_days(times: Floats, start: float, end: float, source: str) -> list[str]:

@@ -17,7 +17,7 @@ def deal(request, tmp_path_factory):
     return signed(Stage(tmp_path_factory.mktemp("deal")), request.param)
 
 
-@pytest.fixture(params=["verify", "report"])
+@pytest.fixture(params=["verify", "settle", "report"])
 def judge(request, tmp_path, capsys):
     """Runs one of the commands on a folder, and gives its status and all that it showed."""
     (traffic := tmp_path / "traffic.csv").write_text("item,requests\nc,1\n")

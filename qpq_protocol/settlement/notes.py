@@ -1,0 +1,120 @@
+"""Doubts about a traffic table, given what was agreed. None of them changes a rebate."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol._util.text import quoted
+from qpq_protocol.market.schema import ANY_ZONE
+from qpq_protocol.settlement.matching import Matched
+from qpq_protocol.settlement.traffic import Traffic
+from qpq_protocol.tables.ids import find, look_alike
+from qpq_protocol.tables.reading import listed, share_of
+
+_FAR = 2.0
+"""A volume is far from the forecast if one is this many times the other, and chance cannot explain that."""
+_BEYOND_CHANCE = 4.0
+_UNPAID = "Those earn nothing."
+
+
+def volume(traffic: Traffic, matched: Matched, share_of_window: float) -> float | None:
+    """The requests as a multiple of the forecast. A tariff's is in GB, so there they count at the agreed sizes."""
+    if matched.expected_requests is None:
+        delivered, expected = math.fsum(traffic.requests * matched.sizes), matched.expected_gigabytes
+    else:
+        delivered, expected = math.fsum(traffic.requests), matched.expected_requests
+    return delivered / (expected * share_of_window) if expected * share_of_window else None
+
+
+def doubts(traffic: Traffic, matched: Matched, share_of_window: float) -> Iterator[str]:
+    yield from _on_volume(traffic, matched, share_of_window)
+    yield from _on_ids(traffic, matched)
+    yield from _on_marks(traffic, matched)
+
+
+def _on_volume(traffic: Traffic, matched: Matched, share_of_window: float) -> Iterator[str]:
+    full = math.fsum(traffic.requests * matched.sizes)
+    metered = None if traffic.gigabytes is None else math.fsum(traffic.gigabytes[matched.known])
+    if metered is not None and metered > 1.5 * full:
+        yield "The column gigabytes is far above the requests times the agreed sizes: is it in GB?"
+    if not (multiple := volume(traffic, matched, share_of_window)):
+        return
+    expected = math.fsum(traffic.requests) / multiple
+    counted = "the requests" if matched.expected_requests is not None else "at the agreed sizes, the requests"
+    if not 1 / _FAR <= multiple <= _FAR and abs(multiple - 1) * math.sqrt(expected) > _BEYOND_CHANCE:
+        if multiple < 1:
+            yield (
+                f"Warning: {counted} are only {100 * multiple:.2g}% of the forecast. Does the table cover "
+                "the whole window and every server, and were the provider's weights right?"
+            )
+            return
+        yield (
+            f"Warning: {counted} are {multiple:,.{int(multiple < 10)}f} times the forecast. A request is "
+            "one play of a title: does the table count segments or log lines, or were the provider's weights "
+            "too low? "
+            + (
+                "Each is paid as a whole title, so count plays, or add a column gigabytes."
+                if metered is None
+                else "The rebate follows the column gigabytes, and not this count."
+            )
+        )
+    elif metered is not None and metered < 0.1 * full:
+        yield (
+            f"Warning: the column gigabytes is only {100 * metered / full:.2g}% of the requests times the agreed "
+            "sizes, and the rebate follows it. Is it in GB, and were the provider's sizes right?"
+        )
+
+
+def _on_ids(traffic: Traffic, matched: Matched) -> Iterator[str]:
+    by_zone = np.bincount(traffic.zone_index, traffic.requests, len(traffic.zones)).astype(float)
+    by_item = np.bincount(traffic.item_index, traffic.requests, len(traffic.items)).astype(float)
+    yield from _unmatched("item", traffic.items, by_item, matched.items, _UNPAID)
+    if [ANY_ZONE] not in (traffic.zones, list(matched.zones)):  # Or zones make no difference.
+        fate = f"Those are settled as the zone {ANY_ZONE}." if ANY_ZONE in matched.zones else _UNPAID
+        yield from _unmatched("zone", traffic.zones, by_zone, matched.zones, fate)
+    total = traffic.requests.sum()
+    if (unknown := traffic.requests[~matched.known].sum()) > 0.05 * total:
+        yield (
+            f"{unknown / total:.0%} of the requests are for zones and items that neither "
+            "the policy nor the baseline has. The table should hold only requests that followed a recommendation."
+        )
+
+
+def _unmatched(
+    what: str, own: Sequence[str], requests: Floats, agreed: Sequence[str], fate: str
+) -> Iterator[str]:
+    """Name the table's ids that the agreement lacks, with the most requested first."""
+    lacking = np.flatnonzero((find(own, agreed) < 0) & (requests > 0))
+    rows = sorted(lacking.tolist(), key=lambda row: (-requests[row], own[row]))
+    alike = look_alike((own[row] for row in rows), agreed)
+    if near := sorted((row for row in rows if own[row] in alike), key=own.__getitem__):
+        first = own[near[0]]
+        more = f", and {len(near) - 1:,} more differ as little" * (len(near) > 1)
+        yield (
+            f"The {what} {quoted(first)} looks like the agreement's {quoted(alike[first])}, but does not match it"
+            f"{more}{share_of(requests, near)}. {fate}"
+        )
+    if others := [row for row in rows if own[row] not in alike]:
+        names = listed([own[row] for row in others])
+        yield f"The agreement has no {what} {names}{share_of(requests, others)}. {fate}"
+
+
+def _on_marks(traffic: Traffic, matched: Matched) -> Iterator[str]:
+    straying = matched.drift
+    if traffic.discounted is not None:
+        if traffic.gigabytes is not None and (stray := math.fsum(traffic.gigabytes[traffic.requests == 0])):
+            yield f"{stray:,.6g} GB are in rows without requests, and earn nothing. Put a play's GB in its own row."
+        if refused := math.fsum(traffic.discounted[matched.discounted_shares == 0]):
+            yield f"{refused:,.10g} requests are marked as discounted where the policy has none, and earn nothing."
+    elif straying.adoption is not None and straying.adoption + 3 * straying.adoption_error < 0.9:
+        yield (
+            "The traffic does not look like the agreed policy's, so the pro rata rebate may pay for baseline "
+            "requests. Count the discounted requests, in a column discounted."
+        )
+    elif straying.adoption is None and traffic.requests.any() and matched.expected_discounted_gigabytes:
+        yield (
+            "Nothing shows whether the policy was served: the table has no zones, or the plan's groups are too "
+            "few. The pro rata rebate assumes that it was. Count the discounted requests, in a column discounted."
+        )
