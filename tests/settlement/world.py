@@ -70,8 +70,10 @@ class World:
         return followed, followed + searched
 
     def table(self, **columns):
-        ids = {"zone": np.repeat(ZONES[self.zones], TITLES), "item": np.tile(ITEMS, USERS)}
-        return ids | {name: values.ravel() for name, values in columns.items()}
+        """The sums over each zone's users."""
+        ids = {"zone": np.repeat(ZONES, TITLES), "item": np.tile(ITEMS, len(ZONES))}
+        members = np.arange(len(ZONES))[:, None] == self.zones
+        return ids | {name: (members @ values).ravel() for name, values in columns.items()}
 
     def profit(self, plays, cached=None):
         """The CDN's, before any rebate."""
