@@ -56,7 +56,7 @@ from qpq_protocol.conformance.launcher import CaseLauncher
 from qpq_protocol.market.network import Placement
 from qpq_protocol.market.tariff.grouping import Runs
 from qpq_protocol.market.tariff.totals import Totals
-from qpq_protocol.node import failures, telemetry
+from qpq_protocol.node import failures, roles, telemetry
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.session import Session
@@ -85,6 +85,8 @@ def alter_result(owner, name, change):
 
 def switch_off(rule):
     wrap(Rule, "require", lambda require, self, *args: self is rule or require(self, *args))
+    if rule is Rule.DISTINCT:  # One key has one trusted name, so the check on names would refuse it too.
+        roles.require_apart = lambda _: None
 
 
 def _optional_certificate(make, *args, **options):

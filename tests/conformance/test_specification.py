@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from importlib.resources import files
 
 import pytest
@@ -54,6 +55,12 @@ def test_every_rule_is_tried_on_each_party_that_it_concerns(role):
     in_every_deal = {Duty.SYNC_FIRST, Duty.TRUE_REPORT, Duty.TRUE_GAIN, Duty.BOTH_SIGNATURES}
     tried = {rule.number for rule in (*in_every_deal, *(case.rule for case in cases))}
     assert set(RULES) - tried == SPARED[role] | {Duty.RELAY.number}
+
+
+def test_the_manual_counts_the_cases():
+    count, page = Counter(case.setup.role for case in CASES), (SPECIFICATION.parents[1] / "conformance.md")
+    phrase = "{cp} cases for a provider, {cdn} for a CDN and {mediator} for a third party".format_map(count)
+    assert says(page.read_text("utf-8"), phrase)
 
 
 def test_every_error_code_and_feature_is_explained():
