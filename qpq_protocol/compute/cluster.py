@@ -114,8 +114,7 @@ class Cluster:
     def finished(self, future: Any) -> Any:
         """The future, once it has a result or an error."""
         while not future.done():
-            with suppress(TimeoutError):
-                self._distributed.wait([future], _POLL_SECONDS)
+            time.sleep(_POLL_SECONDS / 10)
             _check.get()()
             self._require_open()
         return future

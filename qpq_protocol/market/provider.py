@@ -86,6 +86,7 @@ class ContentProvider:
         Raises:
             InputError: A table is missing, malformed or past a limit, or `baseline` lacks its column or its
                 price. One error names all the problems, each with its file, row and column.
+            TransportError: The cluster is gone, or had not read the tables within the `deadline` of `limits`.
         """
         from qpq_protocol.market.assembly import read_provider
         from qpq_protocol.market.partitions import is_partitioned, read_partitioned
