@@ -1,10 +1,10 @@
 """A party's data, set against a market and terms: its problem, its solver, and its gain from a policy."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 from qpq_protocol.bargaining.caching.local_solver import CachingSolver
-from qpq_protocol.bargaining.caching.placement import Caches, Contents, network_margins
+from qpq_protocol.bargaining.caching.placement import Alone, Caches, Contents, network_margins
 from qpq_protocol.bargaining.distributed.local import FastSolver, LocalSolver
 from qpq_protocol.bargaining.problem import Problem
 from qpq_protocol.compute.workers import Shards, Workers
@@ -29,6 +29,8 @@ class PartyModel:
         problem: Its margins, on today's placement.
         network: The CDN's links and placement. None for the provider.
         caches: Only for a CDN that may change what its caches hold.
+        from_today: Whether such a CDN bargains from today's placement, as release 0.1 did, and not from what it can
+            have alone. It is only for replaying that release's logs, and must be set before any other use.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class PartyModel:
         solver: SolverFactory | None = None,
     ) -> None:
         self._factory = solver or FastSolver
+        self.from_today = False
         self.network: Network | None = None
         self.caches: Caches | None = None
         if isinstance(party, Cdn):
@@ -49,7 +52,6 @@ class PartyModel:
             margins = network_margins(blocks, network, catalogue.sizes, terms)
             if direct:
                 self.caches = Caches(blocks, network, catalogue, direct, party.placement)
-                self._factory = partial(CachingSolver, caches=self.caches)
         else:
             margins = workers.hold(party.blocks).view(
                 ProviderBlock.margins,
@@ -61,7 +63,20 @@ class PartyModel:
 
     @cached_property
     def solver(self) -> LocalSolver:
+        if self.caches:
+            return CachingSolver(self.problem, self.caches, self._alone(self.caches))
         return self._factory(self.problem)
+
+    @property
+    def least_gain(self) -> float:
+        """The gain, in money, below which this party would do better alone, on the data that this model was given.
+
+        It is what a CDN with caching would save by refilling its caches for the baseline, and otherwise 0.
+        """
+        return self._alone(self.caches).saving if self.caches else 0.0
+
+    def _alone(self, caches: Caches) -> Alone:
+        return Alone(caches.current, 0.0) if self.from_today else caches.alone
 
     @cached_property
     def baseline_utility(self) -> float:

@@ -23,6 +23,7 @@ from qpq_protocol.market.policy import Policy
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from tests.markets import PRICE, VARIANTS, load_case, random_market, random_tables
+from tests.realistic import realistic_market
 
 TERMS = Terms(PRICE, 0.25, caching=True)
 PLAIN = replace(TERMS, caching=False)
@@ -173,14 +174,19 @@ def test_after_no_deal_the_placement_is_todays(tmp_path):
     }
 
 
-def negotiate(provider, cdn, terms):
-    """Play the rounds in memory. Returns the bargain, both gains, and the policy, discount and plan."""
-    catalogue, workers = provider.catalogue, Threads(1)
+def models(provider, cdn, terms):
+    workers, direct = Threads(1), provider.direct if terms.caching else None
     blocks = workers.hold([block.public for block in provider.blocks])
-    cp, network = (
-        PartyModel(party, terms, catalogue, provider.direct, blocks, workers) for party in (provider, cdn)
-    )
-    consensus = Consensus(blocks, catalogue.sizes, terms, arithmetic=Arithmetic.ANCHORED)
+    return [
+        PartyModel(party, terms, provider.catalogue, direct, blocks, workers) for party in (provider, cdn)
+    ]
+
+
+def negotiate(provider, cdn, terms, *, from_today=False):
+    """Play the rounds in memory. Returns the bargain, both gains, and the policy, discount and plan."""
+    cp, network = models(provider, cdn, terms)
+    network.from_today = from_today
+    consensus = Consensus(cp.problem.blocks, provider.catalogue.sizes, terms, arithmetic=Arithmetic.ANCHORED)
     result = bargain(cp.solver, network.solver, consensus, terms)
     if result.offer is None:
         return result, (0.0, 0.0), None
@@ -193,18 +199,42 @@ def negotiate(provider, cdn, terms):
 
 @pytest.mark.parametrize("discount", [0.25, (0.1, 0.4)])
 @pytest.mark.parametrize("shape", VARIANTS.values(), ids=VARIANTS)
-def test_two_peers_do_better_with_caching_than_without(tmp_path, shape, discount):
+def test_from_todays_placement_two_peers_do_better_with_caching_than_without(tmp_path, shape, discount):
     cp_tables, tables = random_tables(2, **shape)
     provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
-    result, gains, (policy, agreed, plan) = negotiate(provider, cdn, replace(TERMS, discount=discount))
+    result, gains, (policy, agreed, plan) = negotiate(
+        provider, cdn, replace(TERMS, discount=discount), from_today=True
+    )
     plan.write(tmp_path)
     assert result.verdict is Verdict.AGREE
     check_placement(tmp_path / "placement.csv", provider, tables, policy, agreed, gains[1])
     assert math.prod(gains) > math.prod(solve(provider, cdn, replace(PLAIN, discount=discount)).money)
 
 
+@pytest.mark.parametrize("discount", [0.25, (0.1, 0.4)])
+@pytest.mark.parametrize("variant", ["plain", "weights and sizes", "floors"])
+def test_two_peers_share_what_a_deal_adds_to_the_cdns_own_refill(tmp_path, variant, discount):
+    cp_tables, tables = random_tables(2, users=30, cached=0.05, **VARIANTS[variant])
+    provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
+    terms = replace(TERMS, discount=discount)
+    result, gains, (policy, agreed, plan) = negotiate(provider, cdn, terms)
+    least = models(provider, cdn, terms)[1].least_gain
+    plan.write(tmp_path)
+    assert result.verdict is Verdict.AGREE and gains[1] > least > 0
+    placement = check_placement(tmp_path / "placement.csv", provider, tables, policy, agreed, gains[1])
+
+    # On the signed placement, the policy is the fair one for the gains beyond that refill.
+    refilled = Cdn.from_tables(tables["links"], placement)
+    market = JointMarket.of(provider, refilled, replace(terms, caching=False), Threads(1))
+    offset = cdn_utility(provider, refilled) - cdn_utility(provider, cdn) - least
+    best = solve_central(
+        market.blocks, market.cp, market.cdn, provider.catalogue.sizes, terms, cdn_offset=offset
+    )
+    assert gains[0] * (gains[1] - least) == pytest.approx(best.cp_gain * best.cdn_gain, rel=1.01e-4)
+
+
 def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path):
-    cp_tables, tables = random_tables(2)
+    cp_tables, tables = random_tables(2, users=30, cached=0.05)
     provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
     earlier = 0
     for limit in range(2, 16):
@@ -221,7 +251,7 @@ def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path):
 )
 def test_a_new_placement_can_make_a_deal_where_there_was_none(case, discount, reason):
     market, terms = load_case(case), replace(TERMS, discount=discount)
-    result, gains, _ = negotiate(*market, terms)
+    result, gains, _ = negotiate(*market, terms, from_today=True)
     assert solve(*market, replace(terms, caching=False)).reason == reason
     assert solve(*market, terms).agreed
     assert result.verdict is Verdict.AGREE
@@ -239,3 +269,40 @@ def test_two_peers_reach_no_deal_when_no_placement_helps():
 def test_the_cdns_choices_repeat_exactly():
     first, second = (negotiate(*random_market(3, sizes=True), TERMS) for _ in range(2))
     assert (first[0].history, first[1]) == (second[0].history, second[1])
+
+
+@pytest.mark.parametrize(("caches", "items"), [(1, 7), (2, 5)])
+def test_the_least_gain_is_the_best_refill_that_brute_force_finds(caches, items):
+    for seed in range(4):
+        cp_tables, tables = random_tables(seed, users=4, items=items, caches=caches, slots=2, cached=0.35)
+        provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
+        names, capacities = tables["caches"].values()
+        choices = [itertools.combinations(provider.catalogue.items, round(room)) for room in capacities]
+        placements = (
+            {"cache": np.repeat(names, [*map(len, choice)]), "item": np.concatenate(choice)}
+            for choice in itertools.product(*choices)
+        )
+        best = max(cdn_utility(provider, Cdn.from_tables(tables["links"], held)) for held in placements)
+        cp, network = models(provider, cdn, TERMS)
+        assert network.least_gain == pytest.approx(best - cdn_utility(provider, cdn), abs=1e-12)
+        assert cp.least_gain == models(provider, cdn, PLAIN)[1].least_gain == 0
+
+
+def test_between_peers_the_cdn_gets_more_than_it_would_alone_and_solve_states_that_part():
+    for seed in range(4):
+        provider, cdn, terms = realistic_market(seed, users=60, items=80, baseline="relevance")
+        market = provider, cdn, replace(terms, caching=True)
+        least = models(*market)[1].least_gain
+        result, (cp_gain, cdn_gain), (_, _, plan) = negotiate(*market)
+        assert result.verdict is Verdict.AGREE and cp_gain > 0 and cdn_gain > least > 0
+        assert any(f"{least / cdn_gain:.0%} of its gain" in note for note in plan.notes())
+    outcome = solve(*market)
+    assert outcome.details["refill_alone_money"] == least
+    assert any("refilling its caches alone" in note for note in outcome.notes)
+
+
+def test_a_deal_that_is_worse_for_the_cdn_than_its_own_refill_is_not_made():
+    market = *random_market(2, floors=True), TERMS
+    assert 0 < negotiate(*market, from_today=True)[1][1] < models(*market)[1].least_gain
+    assert negotiate(*market)[0].verdict is Verdict.NO_DEAL
+    assert any("would do better alone" in note for note in solve(*market).notes)

@@ -101,7 +101,7 @@ class Page:
         elif self.warm and self.n <= 6:
             relax, ease, discord, drift, loosen, adapt = 0.5, 0.125, 8, 0.5, 0.125, True
         elif self.anchored and self.n <= 16:
-            relax, ease, discord, drift, loosen, adapt, anchor = 0.0, 0.25, 1, 4, 0.25, True, True
+            relax, ease, discord, drift, loosen, adapt, anchor = 0.0, 0.125, 1, 4, 0.25, True, True
         elif self.anchored and self.n <= 512:
             relax, ease, discord, drift, stiffen, loosen, adapt, anchor = 0.25, 1, 2, 8, 2, 0.5, True, True
         else:

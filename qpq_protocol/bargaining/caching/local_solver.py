@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from qpq_protocol.bargaining.caching.placement import Caches, Contents, Demand
+from qpq_protocol.bargaining.caching.placement import Alone, Caches, Contents, Demand
 from qpq_protocol.bargaining.corners import best_policy
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
 from qpq_protocol.bargaining.distributed.local import FastSolver
@@ -22,17 +22,17 @@ _STAKE, _ODDS = 0.01, 5
 class CachingSolver:
     """The CDN's `LocalSolver` when the terms allow caching. `problem` is its problem on today's placement.
 
-    It starts on that placement, and takes another if that raises the log product at the provider's proposal
+    It bargains over the gain beyond `alone`, what the CDN can have without a deal, and so never proposes or accepts
+    less. It starts on that placement, and takes another if that raises the log product at the provider's proposal
     by more than the round's gap, which puts the new optimum above the old one. Only the first change may
     stake a hundredth of the CDN's gain, to make room for the baseline and the provider's first proposal.
     If a placement is shown to allow no deal, it tries a few others. A round's certificates hold for that
     round's placement.
     """
 
-    def __init__(self, problem: Problem, caches: Caches) -> None:
-        self._today = self._problem = problem
-        self._caches = caches
-        self._contents, self._solver = self._caches.current, FastSolver(problem)
+    def __init__(self, problem: Problem, caches: Caches, alone: Alone) -> None:
+        self._today, self._caches, self._alone = problem, caches, alone
+        self._adopt(alone.contents, self._problem_with(alone.contents) if alone.saving else problem)
         self._by_round: list[Contents] = []
         self._wishes = [self._caches.baseline_demand]
         self._fresh_starts = self._other_starts()
@@ -82,8 +82,8 @@ class CachingSolver:
     def _start_afresh(self) -> bool:
         """Move to the next untried placement on which this side could gain."""
         for demand in self._fresh_starts:
-            contents = self._caches.refill(self._caches.current, demand)
-            if contents is not self._caches.current and (problem := self._problem_with(contents)).ideal > 0:
+            contents = self._caches.refill(self._alone.contents, demand)
+            if contents is not self._alone.contents and (problem := self._problem_with(contents)).ideal > 0:
                 self._adopt(contents, problem)
                 return True
         return False
@@ -101,4 +101,4 @@ class CachingSolver:
     def _problem_with(self, contents: Contents) -> Problem:
         today = self._today
         margins, offset = self._caches.margins(contents, today.terms)
-        return Problem(Role.CDN, today.terms, today.blocks, margins, today.sizes, offset)
+        return Problem(Role.CDN, today.terms, today.blocks, margins, today.sizes, offset - self._alone.saving)

@@ -6,6 +6,7 @@ The cost of delivery is linear in one cache's contents, so with the others fixed
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,14 @@ EMPTY = Row(np.empty(0, np.int32), np.empty(0))
 
 Contents = tuple[Row, ...]
 """One row for each of the network's caches. A row that a step leaves alone stays the same object."""
+
+
+class Alone(NamedTuple):
+    """What the CDN can do without a deal: refill its caches for the baseline and the direct requests."""
+
+    contents: Contents
+    saving: float
+    """In money, against today's placement. Never negative."""
 
 
 class Demand(NamedTuple):
@@ -110,6 +119,21 @@ class Caches:
             c for c in range(count) if len(self._links[c]) and not np.isnan(network.capacities[c])
         ]
         self.baseline_demand = self.demand(blocks.map(Block.baseline_policy))
+
+    @cached_property
+    def alone(self) -> Alone:
+        """The best of three refills: from today's contents, and from empty caches in either order.
+
+        It is exact if no zone reaches two caches that may change. Otherwise a better placement may exist.
+        """
+        demand, today = self.baseline_demand, self.current
+        emptied = tuple(EMPTY if cache in self.movable else row for cache, row in enumerate(today))
+        best, noise = Alone(today, 0.0), _ROUNDING * self.saving(emptied, today, demand)
+        for start, order in ((today, self.movable), (emptied, self.movable), (emptied, self.movable[::-1])):
+            contents = self.refill(start, demand, order=order)
+            if (saving := self.saving(today, contents, demand)) > best.saving + noise:
+                best = Alone(contents, saving)
+        return best
 
     def demand(self, policy: Shards[Allocation]) -> Demand:
         width = len(self.catalogue.items)

@@ -25,13 +25,14 @@ class CachePlan:
         self.cdn_gain = cdn_gain
 
     def details(self, baseline_utility: float) -> dict[str, float]:
-        """What the caches must fetch, and the CDN's gain with whole items only, in money and as a share."""
+        """What the caches must fetch, the CDN's gain with whole items only, and the part that needs no deal."""
         sizes, fetched = self._caches.catalogue.sizes, 0.0
         for old, new in zip(self._caches.current, self._contents, strict=True):
             held = np.zeros(len(sizes))
             held[old.items] = old.shares
             fetched += float(sizes[new.items] @ np.maximum(new.shares - held[new.items], 0))
         details = {"gigabytes_to_fetch": fetched, "whole_item_money": self._whole_gain}
+        details["refill_alone_money"] = self._caches.alone.saving
         if baseline_utility > 0:
             details["whole_item_gain"] = self._whole_gain / baseline_utility
         return details
@@ -43,6 +44,8 @@ class CachePlan:
             "The placement comes from a local search: a better one may exist.",
             "With caching, the CDN's profit without a deal includes requests made outside recommendations.",
         ]
+        if alone := caches.alone.saving:
+            notes.append(_alone_note(alone, self.cdn_gain))
         if count := np.count_nonzero(unsized):
             notes.append(f"Caches left as they are, for want of a row in the caches table: {count}.")
         if count := np.count_nonzero(caches.shared & ~unsized):
@@ -71,3 +74,12 @@ class CachePlan:
                 stored.shares[order],
             ]
             write_table(folder / name, [column.name for column in PLACEMENT.columns], [rows, others])
+
+
+def _alone_note(alone: float, gain: float) -> str:
+    fact = f"The CDN would save {alone:,.4g} by refilling its caches alone, without a deal"
+    if gain <= 0:
+        return f"{fact}."
+    if gain < alone:
+        return f"{fact}. That is more than its gain of {gain:,.4g} here, so it would do better alone."
+    return f"{fact}. That is {alone / gain:.0%} of its gain, and the deal adds {gain - alone:,.4g}."

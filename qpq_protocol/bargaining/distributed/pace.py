@@ -38,7 +38,7 @@ _SETTLED = _STEADY._replace(adapts=False)
 """With finitely many changes before it, the rounds end as plain ADMM, which converges."""
 _WARM = Pace(relaxation=0.5, ease=0.125, discord=8.0, drift=0.5, loosening=0.125)
 """Larger steps after a warm start. They overshoot on a cold start, whose duals lack a scale."""
-_OPENING = Pace(relaxation=0.0, ease=0.25, discord=1.0, drift=4.0, anchors=True)
+_OPENING = Pace(relaxation=0.0, ease=0.125, discord=1.0, drift=4.0, anchors=True)
 _CLOSING = Pace(relaxation=0.25, ease=1.0, stiffening=2.0, loosening=0.5, anchors=True)
 
 

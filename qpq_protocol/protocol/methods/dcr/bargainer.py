@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import assert_never
 
+from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.compute.workers import Workers
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.protocol.draft import Draft, Secrets
 from qpq_protocol.protocol.envelope import differing_fields
 from qpq_protocol.protocol.mandate import Mandate
-from qpq_protocol.protocol.methods.dcr.method import DcrBody, DcrState
+from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS, DcrBody, DcrState
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
 from qpq_protocol.protocol.methods.lists.bargainer import ListsBargainer
 from qpq_protocol.protocol.methods.lists.blocks import encode_policy
@@ -61,6 +64,12 @@ class DcrBargainer(ListsBargainer):
                 return None  # The referee computes it again, and it uses no private input.
             case _:
                 assert_never(body)
+
+    def _model(self, party: ContentProvider | Cdn) -> PartyModel:
+        model = super()._model(party)
+        # Only this party's own hello counts: without the feature, release 0.1 wrote it, and this is a replay.
+        model.from_today = ANCHORED_DUALS not in self.referee.hellos[self.role].features
+        return model
 
     def _draft_proposal(self) -> Draft:
         solver, round_ = self.model.solver, self.referee.round
