@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from qpq_protocol import verify
 from qpq_protocol.bargaining.caching.plan import CachePlan
 from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.bargaining.central.search import solve_central
@@ -234,7 +235,7 @@ def test_two_peers_share_what_a_deal_adds_to_the_cdns_own_refill(tmp_path, varia
 
 
 def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path):
-    cp_tables, tables = random_tables(2, users=30, cached=0.05)
+    cp_tables, tables = random_tables(5, users=30, cached=0.05)
     provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
     earlier = 0
     for limit in range(2, 16):
@@ -306,3 +307,13 @@ def test_a_deal_that_is_worse_for_the_cdn_than_its_own_refill_is_not_made():
     assert 0 < negotiate(*market, from_today=True)[1][1] < models(*market)[1].least_gain
     assert negotiate(*market)[0].verdict is Verdict.NO_DEAL
     assert any("would do better alone" in note for note in solve(*market).notes)
+
+
+@pytest.mark.xdist_group("release")
+def test_a_released_cdns_caching_still_replays(release, stage):
+    flags = "--caching", "--keep-transcript"
+    sides = release.negotiate(stage, "cdn", cp=flags, cdn=flags)
+    assert [side.json["reason"] for side in sides.values()] == ["converged"] * 2
+    trust = [stage.cert("cp"), stage.cert("cdn")]
+    replayed = verify(stage.out("cdn"), trust, inputs=load_case("ties")[1]).replayed
+    assert replayed.proposals == sides["cdn"].json["rounds"]
