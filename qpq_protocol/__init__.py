@@ -52,7 +52,9 @@ if TYPE_CHECKING:
     from qpq_protocol.pki.identity import Identity as Identity
     from qpq_protocol.pki.trust import Trust as Trust
     from qpq_protocol.server import Server as Server
+    from qpq_protocol.settlement.realised import RealisedGain as RealisedGain
     from qpq_protocol.settlement.rebate import Settlement as Settlement
+    from qpq_protocol.settlement.rebate import Settlements as Settlements
     from qpq_protocol.settlement.rebate import settle as settle
 else:
     _EXPORTS = {
@@ -91,7 +93,8 @@ else:
         "pki.identity": ["Identity"],
         "pki.trust": ["Trust"],
         "server": ["Server"],
-        "settlement.rebate": ["Settlement", "settle"],
+        "settlement.realised": ["RealisedGain"],
+        "settlement.rebate": ["Settlement", "Settlements", "settle"],
     }
     _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
     __all__ = sorted(_HOMES)

@@ -26,7 +26,10 @@ QUICK = (
     "test_quick.py",
 )
 # The slow tests within those.
-NOT_QUICK = ("test_manual.py::test_the_pages_commands_and_snippets_run",)
+NOT_QUICK = (
+    "settlement/test_realised.py::test_the_standard_errors",
+    "test_manual.py::test_the_pages_commands_and_snippets_run",
+)
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
