@@ -15,5 +15,7 @@ packages='import sysconfig; print(sysconfig.get_path("purelib"))'
 
 cd "$place"
 env/bin/python -c 'import sys, qpq_protocol; assert qpq_protocol.__file__.startswith(sys.prefix)'
+env/bin/qpq compile
+env/bin/qpq compile --check
 env/bin/qpq demo
 env/bin/qpq conformance --command "$place/env/bin/qpq negotiate" "$@"

@@ -13,8 +13,10 @@ from qpq_protocol._util.files import make_folder, refuse_existing
 from qpq_protocol.audit.result import load_result
 from qpq_protocol.audit.verify import verify
 from qpq_protocol.cli import flags
+from qpq_protocol.cli.compile import compile_for
 from qpq_protocol.cli.output import Exit, say, warn
 from qpq_protocol.cli.summary import conclude
+from qpq_protocol.compute.kernel_list import party_jobs
 from qpq_protocol.errors import QpqError
 from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.outcome import Gains, Outcome
@@ -54,7 +56,8 @@ def run(args: argparse.Namespace) -> Exit:
             Identity.generate(name).save(out / "certs" / role)
         tell(f"A streaming service with {_USERS:,} users pays its CDN {_PRICE} per GB.")
         tell(f"The CDN offers {_DISCOUNT:.0%} off newly recommended titles. {_METHODS[args.method][0]}")
-        tell("Two processes negotiate over mutual TLS. The very first run also compiles the solver.")
+        compile_for([job for role in _NAMES for job in party_jobs(role, args.method)])
+        tell("Two processes negotiate over mutual TLS.")
         outcome = _negotiate(out, args.method)
         for role in _NAMES:
             verify(out / role, [out / "certs" / name / "cert.pem" for name in _NAMES])

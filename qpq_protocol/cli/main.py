@@ -28,6 +28,7 @@ COMMANDS = {
     "settle": "work out the rebate owed for delivered traffic",
     "mediate": "be the third party in a negotiation",
     "serve": "negotiate with many partners, until stopped",
+    "compile": "compile the solvers ahead of time, as for an image",
     "sample": "draw users' lists from a policy",
     "sweep": "table and plot the gains against the discount",
     "compare": "set the bargain beside the schemes without a discount",
