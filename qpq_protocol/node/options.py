@@ -2,10 +2,11 @@
 
 import time
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from qpq_protocol._util.files import StrPath
-from qpq_protocol._util.folder import WARM_START
+from qpq_protocol._util.folder import AGREEMENT, LOG, RESULT, WARM_START
+from qpq_protocol.audit.result import load_private, load_result
 from qpq_protocol.bargaining.distributed import warm_start
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
@@ -42,15 +43,37 @@ def check_threads(threads: int | None) -> None:
         raise InputError(f"threads must be a whole number from 1 to 1,024, not {threads!r}")
 
 
-def checked_warm_start(folder: StrPath, provider: ContentProvider | None) -> Path:
-    """The warm start in an earlier deal's folder. With the provider's tables, its content is checked too."""
+class WarmStart(NamedTuple):
+    """The file to start the rounds from, or else a note on why they start cold."""
+
+    path: Path | None
+    notes: tuple[str, ...] = ()
+
+
+def checked_warm_start(folder: StrPath, provider: ContentProvider | None) -> WarmStart:
+    """What an earlier negotiation's folder offers. With the provider's tables, the content is checked too."""
     path = Path(folder, WARM_START)
     if provider and provider.cluster:
         raise InputError("a warm start cannot be combined with tables that a cluster holds")
-    if not path.exists():
-        raise InputError(
-            f"{folder} has no {WARM_START}: a warm start needs the provider's folder of an earlier deal"
-        )
-    if provider:
-        warm_start.check(path, provider.catalogue)
-    return path.absolute()
+    if path.exists():
+        if provider:
+            warm_start.check(path, provider.catalogue)
+        return WarmStart(path.absolute())
+    if why := _why_none_was_left(Path(folder)):
+        return WarmStart(None, (f"The rounds started cold: the negotiation in {folder} {why}.",))
+    raise InputError(
+        f"{folder} has no {WARM_START}: a warm start needs the provider's folder of an earlier negotiation"
+    )
+
+
+def _why_none_was_left(folder: Path) -> str | None:
+    """None if the folder is not the provider's, or should have had a warm start."""
+    if not (folder / RESULT).exists():
+        failed = (folder / LOG).exists() and not (folder / AGREEMENT).exists()
+        return "has no result" if failed else None
+    if load_private(folder / RESULT, RESULT).get("role") != Role.CP:
+        return None
+    earlier = load_result(folder)
+    if not earlier.agreed:
+        return "ended in no deal"
+    return None if earlier.rounds else "used a method without rounds"

@@ -1,9 +1,7 @@
 """The referee. Live peers, a third party, resumption and the log verifier all run this same code."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
 from typing import assert_never
 
 from qpq_protocol.compute.workers import Workers
@@ -25,16 +23,6 @@ from qpq_protocol.protocol.transcript import Admit, Entry, Transcript
 from qpq_protocol.v1 import messages_pb2 as pb
 
 _DECLINED = {Role.CP: pb.REASON_CP_DECLINED, Role.CDN: pb.REASON_CDN_DECLINED}
-
-
-def _clocks_apart(sender: Role, issued_at: int, latest: float) -> str:
-    """Nobody can tell from here which clock is wrong."""
-    now = time.time()
-    ours, theirs = (f"{datetime.fromtimestamp(at, UTC):%Y-%m-%d %H:%M:%S} UTC" for at in (now, issued_at))
-    return (
-        f"the clocks differ: this side's shows {ours} and {NAMES[sender]}'s showed {theirs}, which is "
-        f"{issued_at - now:,.0f} s later, where {latest - now:,.0f} s are allowed. Either may be wrong: check both"
-    )
 
 
 class Negotiation:
@@ -162,8 +150,7 @@ class Negotiation:
 
     def _on_terms(self, entry: Entry) -> str:
         stance = self.stances[entry.sender] = Stance.from_wire(entry.message.terms)
-        if stance.issued_at > (latest := self._latest_time()):
-            raise Violation(Rule.CLOCK, _clocks_apart(entry.sender, stance.issued_at, latest))
+        Rule.CLOCK.require(stance.issued_at <= self._latest_time(), "the sender's clock is too far ahead")
         if entry.sender is Role.CDN:
             return When.ALWAYS
         try:
