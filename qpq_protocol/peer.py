@@ -13,6 +13,8 @@ from qpq_protocol.bargaining.distributed.consensus import Start
 from qpq_protocol.bargaining.distributed.warm_start import load as load_warm_start
 from qpq_protocol.bargaining.party_model import SolverFactory, role_of
 from qpq_protocol.compute.cluster import Cluster
+from qpq_protocol.compute.kernel_list import MEDIATOR, party_jobs
+from qpq_protocol.compute.precompile import Precompiler
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
@@ -49,6 +51,8 @@ from qpq_protocol.transport.dialer import Dialer
 class Peer:
     """One party's end of a negotiation. It never prints, exits, or changes global state.
 
+    Before it first listens or connects, it compiles the kernels that it needs and that are not on disk yet.
+
     Args:
         party: This side's private data, which also decides its role.
         terms: The terms that it accepts.
@@ -68,7 +72,8 @@ class Peer:
         observed: For the CDN, a path or a data frame with the `zone`, `item` and `gigabytes` of all that it
             delivered for this provider in a like window without a deal. It declines a baseline that exceeds them.
         protection: Negotiate on a noisy copy of this side's revenues or costs.
-        warm_start: For the provider, an earlier negotiation's folder to start the rounds from.
+        warm_start: For the provider, an earlier negotiation's folder to start the rounds from. If that
+            one had no deal or no rounds, they start cold, and the outcome has a note.
         solver: Makes the `LocalSolver` to use in place of the default.
         keep_transcript: Keep every block, in `blocks.bin`, for audits.
         limits: The largest market to accept, and the time-outs.
@@ -125,8 +130,10 @@ class Peer:
         mandate = Mandate(method=checked_method(method, choices), choices=choices, party=party)
         if observed is not None:
             mandate = replace(mandate, observed=Observed.load(observed, limits))
+        notes: tuple[str, ...] = ()
         if warm_start is not None and isinstance(party, ContentProvider):
-            mandate = replace(mandate, start=_start_loader(party, warm_start))
+            path, notes = checked_warm_start(warm_start, party)
+            mandate = replace(mandate, start=_start_loader(party, path) if path else None)
         other = counterparty(role_of(party))
         trusted = {other: as_trust(trust)}
         if mediator == "third-party":
@@ -136,7 +143,8 @@ class Peer:
             mandate = replace(mandate, noisy_copy=protection.beside(identity.folder).noisy_copy(party))
         workers = _workers(party, threads, cluster)
         node = MediatedParty if mediator == "third-party" else PartyNode
-        self._node = node(mandate, identity, trusted, Path(out), keep_transcript, workers)
+        self._node = node(mandate, identity, trusted, Path(out), keep_transcript, workers, notes)
+        self._kernels = Precompiler(party_jobs(choices.role, method, caching=terms.caching))
 
     def negotiate(
         self,
@@ -163,6 +171,7 @@ class Peer:
         node = self._node
         link = Link(node.remote, Dialer(address, node.identity, node.trust[node.remote], proxy))
         first_wait = node.limits.connect_timeout if timeout is None else timeout
+        self._kernels.run(cancel)
         return node.run(node.out, [link], first_wait=first_wait, progress=progress, cancel=cancel)
 
     async def negotiate_async(
@@ -200,7 +209,9 @@ class Peer:
         Raises:
             InputError: The port, the identity or the output folder cannot be used.
         """
-        return Listener(self._node, [self._node.caller], address)
+        callers = [self._node.caller]
+        self._kernels.run()
+        return Listener(self._node, callers, address)
 
     def earlier_result(self) -> Outcome | None:
         """The outcome that `out` already holds, or None if it holds no finished negotiation.
@@ -240,6 +251,7 @@ class Peer:
 
     def as_host(self) -> Host:
         """This peer as a `Server` uses it. Programs have no need to call this."""
+        self._kernels.run()
         return Host(self._node)
 
 
@@ -285,6 +297,7 @@ class Mediator:
         Raises:
             InputError: The port, the identity or the output folder cannot be used.
         """
+        Precompiler([MEDIATOR]).run()
         return Listener(self._node, [Role.CP, Role.CDN], address)
 
 
@@ -299,8 +312,7 @@ def _workers(party: ContentProvider | Cdn, threads: int | None, client: Any) -> 
     return home or Cluster(client)
 
 
-def _start_loader(party: ContentProvider, folder: StrPath) -> Callable[[], list[Start]]:
-    path = checked_warm_start(folder, party)
+def _start_loader(party: ContentProvider, path: Path) -> Callable[[], list[Start]]:
     blocks, user_ids = [block.public for block in party.blocks], [block.user_ids for block in party.blocks]
     return partial(load_warm_start, path, party.catalogue, blocks, user_ids)
 

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numba
@@ -15,6 +16,8 @@ import qpq_protocol
 from qpq_protocol.cli.main import COMMANDS, main
 from qpq_protocol.compute import kernel_cache, kernel_list, precompile
 from qpq_protocol.compute.kernel_list import Call
+from qpq_protocol.errors import StoppedError, TransportError
+from tests.peers import ANY_PORT, free_address
 from tools import list_kernels
 
 PACKAGE = Path(qpq_protocol.__file__).parent
@@ -95,6 +98,27 @@ def test_compile_fails_where_it_can_keep_nothing(probe, tmp_path, monkeypatch, c
     monkeypatch.setattr(kernel_cache, "folders", lambda *_: [kernel_list.PATH / "under a file"])
     assert main(["compile"]) == 1
     assert "NUMBA_CACHE_DIR" in capsys.readouterr().err
+
+
+def test_a_peer_compiles_before_it_connects_unless_it_is_cancelled(probe, stage):
+    stage.peer("cdn").listen(ANY_PORT).close()
+    cancel, provider = threading.Event(), stage.peer("cp")
+    cancel.set()
+    with pytest.raises(StoppedError):
+        provider.negotiate(free_address(), cancel=cancel)
+    assert not probe.signatures
+    with pytest.raises(TransportError):
+        provider.negotiate(free_address(), timeout=0.01)
+    assert probe.signatures
+
+
+def test_a_command_says_that_it_compiles_even_where_it_can_keep_nothing(probe, stage, monkeypatch, capsys):
+    monkeypatch.setattr(precompile, "writable_folder", lambda: None)
+    monkeypatch.setattr(kernel_cache, "writable_folder", lambda: None)
+    assert main([*map(str, stage.flags("cp")), "--listen", ANY_PORT, "--timeout", "0.01"]) == 1
+    first, second, *_ = capsys.readouterr().err.splitlines()
+    assert first.startswith("Compiling 1 kernel") and "every run" in first
+    assert second.startswith("Listening on") and probe.signatures
 
 
 @pytest.mark.parametrize("program", ["/nowhere", "false"])

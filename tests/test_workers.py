@@ -6,6 +6,7 @@ import pytest
 from qpq_protocol import Terms
 from qpq_protocol.compute import workers
 from qpq_protocol.compute.workers import Threads
+from qpq_protocol.progress import under_way
 from tests.markets import random_market
 from tests.peers import Stage
 
@@ -22,6 +23,11 @@ def test_long_tasks_are_shared_and_come_back_in_order():
 
     with Threads(2) as threads:
         assert threads.run(task, 7) == list(range(7))
+
+
+def test_a_pass_tells_how_far_it_has_come():
+    seen = Threads(1).run(lambda _: (under_way()[-1].done, under_way()[-1].total), 3)
+    assert seen == [(0, 3), (1, 3), (2, 3)]
 
 
 def test_an_error_on_any_thread_reaches_the_caller():

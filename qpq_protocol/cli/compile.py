@@ -41,11 +41,11 @@ def run(args: argparse.Namespace) -> Exit:
     return Exit.DONE
 
 
-def compile_for(jobs: Collection[str], threads: int | None = None) -> None:
+def compile_for(jobs: Collection[str]) -> None:
     """What a command calls before it listens or connects."""
     if wanted := precompile.missing(jobs):
         later = "Later runs skip this."
         if not kernel_cache.writable_folder():
             later = "No folder can keep them, so every run does this: see qpq compile --help."
         warn(f"Compiling {counted(len(wanted), 'kernel')} for this machine. {later}")
-        precompile.compile_in_helpers(wanted, threads)
+        precompile.compile_in_helpers(wanted)

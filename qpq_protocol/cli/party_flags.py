@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import get_args
 
 from qpq_protocol.cli import credentials, flags, protection_flags, running
+from qpq_protocol.cli.compile import compile_for
 from qpq_protocol.compute.cluster import connect
+from qpq_protocol.compute.kernel_list import party_jobs
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
@@ -14,6 +16,7 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.node.options import checked_method, mediator_role
 from qpq_protocol.peer import Peer
 from qpq_protocol.pki.trust import Trust
+from qpq_protocol.progress import activity
 from qpq_protocol.protocol.choices import Choices, Disclosure
 from qpq_protocol.protocol.methods.registry import METHODS
 from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
@@ -116,13 +119,18 @@ def check_mediator_trust(args: argparse.Namespace) -> None:
 
 
 def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = None) -> Peer:
-    """The tables are read last, so that a mistake in a flag or a key is reported at once."""
+    """The tables are read last, so that a mistake in a flag or a key is reported at once.
+
+    Kernels are compiled after that, so that a mistake in a table is too.
+    """
     terms, identity, trust = flags.terms(args), credentials.identity(args), credentials.trust(args)
     protection = protection_flags.protection(args)
     checked_method(args.method, choices(args))
     check_mediator_trust(args)
-    return Peer(
-        party or load_party(args),
+    with activity("Reading the tables"):
+        party = party or load_party(args)
+    peer = Peer(
+        party,
         terms,
         identity=identity,
         trust=trust,
@@ -143,3 +151,9 @@ def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = No
         threads=args.threads,
         cluster=_client(args.scheduler),
     )
+    compile_for_party(args)
+    return peer
+
+
+def compile_for_party(args: argparse.Namespace) -> None:
+    compile_for(party_jobs(args.role, args.method, caching=flags.terms(args).caching))

@@ -48,7 +48,12 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     add(
         "--deadline", type=float, metavar="SECONDS", help="give up on a negotiation that takes so long in all"
     )
-    add("--threads", type=int, metavar="N", help="threads to compute on (default: one a core)")
+    add(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="threads to compute on (default: one a core, within the CPU quota)",
+    )
     for name in _SIZES:
         add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=f"default {getattr(Limits, name):,}")
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from qpq_protocol.cli import running
+from qpq_protocol.cli import party_flags, running
 from qpq_protocol.cli.output import Exit, failure_as_json, print_json, say, warn
 from qpq_protocol.cli.partners import CONCURRENCY, Partners, read_entries, read_settings
 from qpq_protocol.cli.summary import describe
@@ -54,6 +54,10 @@ def run(args: argparse.Namespace) -> Exit:
         with printing:
             _report(served, as_json=args.json)
 
+    # Here a signal still ends the command at once. A fault in the file is reported below.
+    with running.ended_by_sigterm(), suppress(InputError):
+        for entry in read_entries(args.file):
+            party_flags.compile_for_party(entry.parse())
     with (
         running.ended_by_sigterm(),
         running.cancelled_by(signal.SIGTERM, signal.SIGINT) as stop,

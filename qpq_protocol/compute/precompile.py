@@ -5,8 +5,9 @@ import json
 import os
 import subprocess
 import sys
+import threading
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
@@ -29,11 +30,24 @@ def missing(jobs: Collection[str] | None = None) -> list[Call]:
     return sorted(absent, key=lambda call: -len(call.kernel._cache.source))
 
 
-def compile_here(wanted: Sequence[Call], cancelled: Callable[[], bool] = lambda: False) -> None:
-    """Compile in this process. Between two kernels, stop if that is asked for."""
+class Precompiler:
+    """Compiles what some jobs lack, in this process, as a library may. A second run costs nothing."""
+
+    def __init__(self, jobs: Collection[str]) -> None:
+        self._jobs = jobs
+
+    def run(self, cancel: threading.Event | None = None) -> None:
+        if self._jobs:
+            compile_here(missing(self._jobs), cancel)
+        if not (cancel and cancel.is_set()):
+            self._jobs = ()
+
+
+def compile_here(wanted: Sequence[Call], cancel: threading.Event | None = None) -> None:
+    """Compile in this process. If `cancel` is set, stop after the kernel in hand."""
     with activity("Compiling", "kernels", len(wanted)) as work:
         for call in wanted:
-            if cancelled():
+            if cancel and cancel.is_set():
                 return
             # If the kernel has been edited since it was listed, its first call compiles it, or shows the fault.
             with suppress(numba.NumbaError, TypeError):
@@ -41,13 +55,13 @@ def compile_here(wanted: Sequence[Call], cancelled: Callable[[], bool] = lambda:
             work.done += 1
 
 
-def compile_in_helpers(wanted: Sequence[Call], most: int | None = None) -> None:
+def compile_in_helpers(wanted: Sequence[Call]) -> None:
     """Compile in child processes, side by side. Unlike the compiler, the wait for them ends at once on a signal.
 
     They hand their work over through the cache. What does not arrive there is compiled here.
     """
     if writable_folder():
-        count = min(len(wanted), most or usable_cores(), _MOST_HELPERS)
+        count = min(len(wanted), usable_cores(), _MOST_HELPERS)
         pending = deque(wanted)
         with (
             activity("Compiling", "kernels", len(wanted)) as work,

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, Protocol, Self, TypeVar, overload
 
 from qpq_protocol.compute.cores import usable_cores
+from qpq_protocol.progress import activity
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -59,6 +60,16 @@ class Threads:
 
     def run(self, task: Callable[[int], T], count: int) -> list[T]:
         """Return `[task(0), ..., task(count - 1)]`. The first task's time decides whether the rest are shared."""
+        with activity("Computing", "blocks", count) as work:
+
+            def counted(index: int) -> T:
+                result = task(index)
+                work.done += 1
+                return result
+
+            return self._run(counted, count)
+
+    def _run(self, task: Callable[[int], T], count: int) -> list[T]:
         lanes = min(self._count, count - 1)
         if lanes <= 1:
             return [task(index) for index in range(count)]

@@ -83,7 +83,7 @@ def classify(error: Exception, negotiation: Negotiation, own: Role, culprit: Rol
     rule, code = error.rule, error.rule.code
     if error is negotiation.refusal or rule is Rule.SYNC_ROLE:
         return Failure(TermsError(error.detail, code), _abort(code, rule))
-    abort = _abort(code, rule, culprit)
+    abort = _abort(code, rule, None if rule is Rule.CLOCK else culprit)  # Either clock may be the wrong one.
     if rule is Rule.SYNC_HISTORY:
         return Failure(NegotiationError(f"{error.detail}; run both again to start afresh", code), abort)
     if culprit is own:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from qpq_protocol._util.files import StrPath
-from qpq_protocol._util.folder import AGREEMENT, LOG, RESULT, WARM_START
+from qpq_protocol._util.folder import AGREEMENT, LOG, RESULT, TOTALS_CSV, WARM_START
 from qpq_protocol.audit.result import load_private, load_result
 from qpq_protocol.bargaining.distributed import warm_start
 from qpq_protocol.errors import InputError
@@ -76,4 +76,5 @@ def _why_none_was_left(folder: Path) -> str | None:
     earlier = load_result(folder)
     if not earlier.agreed:
         return "ended in no deal"
-    return None if earlier.rounds else "used a method without rounds"
+    is_tariff = (folder / TOTALS_CSV).exists()  # Its one exchange counts as a round.
+    return "used a method without rounds" if is_tariff or not earlier.rounds else None

@@ -1,7 +1,7 @@
 """The two kinds of node: a party, and a third party."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from qpq_protocol.audit.views import LATEST_VERSION
@@ -34,6 +34,8 @@ class PartyNode(Node[Party]):
     out: Path
     keep_transcript: bool
     workers: int | Cluster | None
+    notes: tuple[str, ...] = ()
+    """For the outcome: what was found while this node was set up."""
 
     def __post_init__(self) -> None:
         self.role, self.limits = self.mandate.choices.role, self.mandate.choices.limits
@@ -55,7 +57,8 @@ class PartyNode(Node[Party]):
         return Party(self.mandate, self.identity, workers, secrets, time.time, listening=listening)
 
     def conclude(self, author: Party, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
-        return party_results(author.bargainer(negotiation), public, folder)
+        outcome = party_results(author.bargainer(negotiation), public, folder)
+        return replace(outcome, notes=(*outcome.notes, *self.notes))
 
 
 @dataclass(eq=False, repr=False)

@@ -11,6 +11,7 @@ from qpq_protocol.audit.result import load_result, save_result
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import Outcome
+from qpq_protocol.progress import activity
 from qpq_protocol.protocol.negotiation import Negotiation
 
 Conclude = Callable[[Outcome, Path], Outcome]
@@ -48,7 +49,7 @@ class Publisher:
         if self._outcome or not self._conclude:
             return
         public = Agreement(self._negotiation.statement.SerializeToString(), {}, {}).outcome
-        with self._journal.staging() as folder:
+        with activity("Writing the results"), self._journal.staging() as folder:
             outcome = self._conclude(public, folder)
             save_result(folder, self._role, outcome)
         self._outcome = outcome

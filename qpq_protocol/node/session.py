@@ -15,6 +15,7 @@ from qpq_protocol.node.link import Link
 from qpq_protocol.node.windows import Window, WindowGuard
 from qpq_protocol.outcome import Progress
 from qpq_protocol.pki.identity import Identity
+from qpq_protocol.progress import activity
 from qpq_protocol.protocol.author import MessageAuthor
 from qpq_protocol.protocol.frames import decode_frame, message_frames
 from qpq_protocol.protocol.manifest import check_block, describe_block
@@ -167,10 +168,11 @@ class Session:
         self._say(self._author)
 
     def _say(self, author: MessageAuthor) -> None:
-        draft, block_store = author.draft(self._negotiation), self._journal.block_store
-        for content in draft.blocks:
-            block_store.append(content)
-            draft.message.blocks.append(describe_block(content))
+        with activity("Computing this side's message"):
+            draft, block_store = author.draft(self._negotiation), self._journal.block_store
+            for content in draft.blocks:
+                block_store.append(content)
+                draft.message.blocks.append(describe_block(content))
         entry = self._sign(draft.message)
         self._negotiation.check(entry)
         self._record(entry, block_store.claim(block.size for block in entry.message.blocks))

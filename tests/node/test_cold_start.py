@@ -37,7 +37,7 @@ def test_a_wrong_or_damaged_folder_is_still_an_error(stage, tmp_path):
     for wrong in (tmp_path / "nowhere", tmp_path / "certs", stage.out("cdn")):
         refused(wrong, missing)
     (folder / "warm-start.npz").write_bytes(b"")
-    refused(folder, "cannot read the warm start")
+    refused(folder, "is damaged")
     (folder / "warm-start.npz").unlink()
     refused(folder, missing)
     (folder / "result.json").write_bytes(b"{")
