@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from qpq_protocol import Policy, verify
+from qpq_protocol import Policy, settle, verify
 from qpq_protocol.audit.result import load_result
 from qpq_protocol.cli.main import main
 from tests.compatibility.test_v1 import GAINS
+from tests.deals import csv_rows
 from tests.peers import Stage
 
 STORED = Path(__file__).parent / "v2"
@@ -43,6 +44,15 @@ def test_a_report_is_made(node, tmp_path):
 @pytest.mark.parametrize("method", ["dcr", "tariff"])
 def test_the_policy_is_served(method):
     assert len(set(Policy.load(STORED / method / "cp/policy.csv").sample("u0"))) == 5
+
+
+@pytest.mark.parametrize("node", CHECKED)
+def test_traffic_is_settled(node):
+    forecast = csv_rows(STORED / "dcr/cdn/forecast.csv")
+    row = max(forecast, key=lambda row: float(row["discounted_requests"]))
+    traffic = {"zone": [row["zone"]], "item": [row["item"]], "requests": [10], "discounted": [4]}
+    rebate = settle(STORED / node, traffic, trust=trust(node)).rebate
+    assert rebate == pytest.approx(0.11 * 0.3 * 4 * float(row["size"]))
 
 
 def test_the_committed_gain_opens():
