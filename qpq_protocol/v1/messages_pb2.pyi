@@ -795,10 +795,10 @@ class Remainder(_message.Message):
     baseline_gigabytes: _builtins.float
     policy_gigabytes: _builtins.float
     baseline_cost: _builtins.float
-    """At the posted costs."""
+    """At the posted costs. Both may be shifted by one amount, to hide a few users."""
     policy_cost: _builtins.float
     moved_gigabytes: _builtins.float
-    """The sum over those groups of the change in GB, without its sign."""
+    """At least the sum over those groups of the change in GB, without its sign."""
     def __init__(
         self,
         *,

@@ -9,6 +9,7 @@ import pytest
 from qpq_protocol import Cdn, ContentProvider, Terms
 from qpq_protocol.bargaining.posted_costs import answer_tariff
 from qpq_protocol.compute.workers import Threads
+from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.tariff.folding import TooFewUsers, fold
 from qpq_protocol.market.tariff.grouping import Divisions, Grouping, Runs
 from qpq_protocol.market.tariff.posting import Tariff, divisions_of
@@ -165,9 +166,10 @@ def test_every_total_is_true_and_describes_enough_users(seed, make, least):
     )
     old, new = np.reshape([sums[group] for group in rest], (-1, 2)).T
     costs = tariff.costs[np.array(rest, int)]
-    assert totals.remainder == pytest.approx(
-        (old.sum(), new.sum(), costs @ old, costs @ new, abs(new - old).sum())
-    )
+    told, moved = totals.remainder, abs(new - old).sum()
+    assert told[:2] == pytest.approx((old.sum(), new.sum()))
+    assert told.policy_cost - told.baseline_cost == pytest.approx(costs @ (new - old))
+    assert moved - 1e-9 <= told.moved_gigabytes <= 2 * moved
     assert totals.discounted == pytest.approx(sum(discounted.values()))
     assert np.all(totals.baseline + totals.policy > 0), "an empty group would show which others are thin"
     assert least > 1 or not any(totals.remainder)
@@ -195,6 +197,53 @@ def test_a_thin_remainder_takes_in_the_smallest_group_that_mends_it():
     arguments = WORKERS.hold([provider.blocks[0].public]), policy, tariff, provider.catalogue.sizes
     totals, fewest = fold(*arguments, 10)
     assert (totals.baseline.tolist(), totals.policy.tolist()) == ([30, 0], [0, 30])
-    assert (totals.remainder[:2], fewest) == ((14, 14), 12)
+    assert (totals.remainder[:2], fewest) == ((14, 14), 14)
     with pytest.raises(TooFewUsers):
         fold(*arguments, 45)
+
+
+def one_slot_market(choices, costs):
+    """Each user moves from the first item of its pair to the second. The CDN posts a cost for each item."""
+    revenue = np.zeros((len(choices), len(costs)))
+    revenue[np.arange(len(choices)), [old for old, _ in choices]] = 1
+    rates = np.random.default_rng(0).uniform(0.5, 1, len(choices))
+    provider = ContentProvider.from_arrays(revenue, follow_rate=rates, slots=1)
+    cdn = Cdn.from_tables({"zone": ["*"], "cache": ["origin"], "cost": [1]}, {"cache": [], "item": []})
+    tariff = replace(group_for_each_item(provider, cdn), costs=np.array(costs, float))
+    positions = np.array([len(costs) * user + new for user, (_, new) in enumerate(choices)], np.int32)
+    policy = WORKERS.hold([Allocation(positions, np.ones(len(choices)))])
+    totals = fold(
+        WORKERS.hold([provider.blocks[0].public]), policy, tariff, provider.catalogue.sizes, 10
+    ).totals
+    plan = pb.Plan()
+    return decode_totals(encode_totals(totals, plan), plan, tariff), rates
+
+
+@pytest.mark.parametrize("thin_cost", [0.0, 0.05 + 1e-9, 0.06])
+def test_subtracting_the_ordinary_cost_does_not_leave_a_thin_groups_traffic(thin_cost):
+    choices = [(3, 1)] + [(0, 1)] * 30 + [(0, 2)] * 20 + [(2, 1)] * 15
+    totals, rates = one_slot_market(choices, [0.05, 0.01, 0.03, thin_cost])
+    rest = totals.remainder
+    for ordinary in (0.05, 0.01, 0.03):
+        guess = (rest.baseline_cost - ordinary * rest.baseline_gigabytes) / (thin_cost - ordinary)
+        assert guess != pytest.approx(rates[0], rel=0.1)
+
+
+def test_an_extreme_cost_on_a_thin_group_gets_no_plan():
+    with pytest.raises(TooFewUsers, match="a few users"):
+        one_slot_market([(3, 1)] + [(0, 1)] * 30 + [(2, 1)] * 15, [0.05, 0.01, 0.03, 1e6])
+
+
+def test_a_cost_that_no_group_can_cover_is_shifted_and_the_gain_stays_exact():
+    totals, rates = one_slot_market([(2, 2)] + [(0, 1)] * 30, [0.05, 0.01, 0.02])
+    rest = totals.remainder
+    assert rest.baseline_cost == pytest.approx(0.05 * rest.baseline_gigabytes)
+    assert totals.cdn_gain(np.array([0.05, 0.01, 0.02]), PRICE, 0) == pytest.approx(0.04 * rates[1:].sum())
+
+
+def test_neither_the_discounted_nor_the_moved_gigabytes_give_a_thin_groups_growth():
+    choices = [(0, 3)] + [(0, 2)] * 20 + [(1, 2)] * 20 + [(0, 4)] * 30
+    totals, rates = one_slot_market(choices, [0.05, 0.08, 0.01, 0.06, 0.02])
+    rest, listed_growth = totals.remainder, np.maximum(totals.policy - totals.baseline, 0).sum()
+    grown = (rest.moved_gigabytes + rest.policy_gigabytes - rest.baseline_gigabytes) / 2
+    assert min(grown, totals.discounted - listed_growth) > 5 * rates[0]

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,6 @@ from qpq_protocol.conformance.failures import ROUNDING, Failed, demand, demand_c
 from qpq_protocol.conformance.honest_nodes import HonestNodes
 from qpq_protocol.conformance.market import PRICE, USER_PREFIX, SampleMarket
 from qpq_protocol.market.model import Role
-from qpq_protocol.market.tariff.totals import Remainder
 from qpq_protocol.protocol.transcript import Entry
 
 _UNCHANGED = 1e-12
@@ -103,11 +102,14 @@ def _totals(nodes: HonestNodes, policy: Floats) -> Iterator[tuple[str, float, fl
         yield f"the change in group {group}", 0.0, 0.0, _users((new - old)[[group]])
     rest = np.setdiff1d(np.arange(len(costs)), stated.groups)
     old, new, costs = old[rest], new[rest], costs[rest]
-    moved = np.abs((new - old).sum(axis=1))
-    sums: Iterable[Floats] = old, new, costs @ old, costs @ new, moved
-    # The protocol sets no threshold for the remainder's costs beyond that for its GB.
-    for name, parts, cells in zip(Remainder._fields, sums, (old, new, old, new, new - old), strict=True):
-        yield f"plan.remainder.{name}", getattr(stated.remainder, name), float(parts.sum()), _users(cells)
+    told, change = stated.remainder, new - old
+    yield figure("plan.remainder.baseline_gigabytes", told.baseline_gigabytes, old)
+    yield figure("plan.remainder.policy_gigabytes", told.policy_gigabytes, new)
+    # Both costs may be shifted by one amount, and the moved GB may be overstated.
+    policy_cost = told.baseline_cost + float((costs @ change).sum())
+    yield "plan.remainder.policy_cost", told.policy_cost, policy_cost, _users(change)
+    moved = max(told.moved_gigabytes, float(np.abs(change.sum(axis=1)).sum()))
+    yield "plan.remainder.moved_gigabytes", told.moved_gigabytes, moved, _users(change)
 
 
 def _users(cells: Floats) -> int:

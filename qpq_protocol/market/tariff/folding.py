@@ -3,10 +3,16 @@
 A group has three totals: its GB under the baseline, its GB under the policy, and their difference. It is
 listed only if each of them is zero or describes enough users. The others are folded into the remainder,
 which must pass the same test. Empty groups are folded too, or their absence would show which are thin.
+
+The remainder must hide two things more. Its part of the discounted GB can be worked out from the listed groups,
+so that needs enough users too. And its costs must not single out a few users: see `crowd.py`.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import count
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -14,8 +20,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol._util.text import counted
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.model import Allocation, Block
+from qpq_protocol.market.tariff.crowd import Crowd
 from qpq_protocol.market.tariff.grouping import Grouping
 from qpq_protocol.market.tariff.posting import Tariff
 from qpq_protocol.market.tariff.totals import Remainder, Totals
@@ -25,15 +33,19 @@ _ROUNDING = 1e-12
 """A user's change in a group counts only beyond this share of its traffic there."""
 _MERGE_AFTER = 1 << 18
 
-_Counts = NDArray[np.int64]
+_MOST_PASSES = 12
+"""After so many, no further group is folded in to cover the remainder's costs."""
+
+_BASELINE, _POLICY, _CHANGE, _DISCOUNTED = _KINDS = range(4)
+"""The kinds of total, which a user can be behind."""
 
 
 class TooFewUsers(Exception):
-    """Even with every group folded, a total would describe only this many users."""
+    """Even with more groups folded, a total would describe too few users. The text is private."""
 
-    def __init__(self, users: int) -> None:
-        super().__init__(users)
-        self.users = users
+    @staticmethod
+    def behind_a_total(users: int) -> "TooFewUsers":
+        return TooFewUsers(f"one of its totals would have described only {counted(users, 'user')}")
 
 
 class Folded(NamedTuple):
@@ -44,7 +56,7 @@ class Folded(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """For some groups, five rows: the baseline's GB, the policy's, and the users behind the three totals."""
+    """For some groups, six rows: the baseline's GB, the policy's, and the users behind each kind of total."""
 
     groups: Indices
     rows: Floats
@@ -60,7 +72,7 @@ class _Tally:
     cell_users: Indices
     cell_groups: Indices
     cell_counts_in: Flags
-    """For each of the three totals, whether the cell is behind it."""
+    """For each kind of total, whether the cell is behind it."""
 
 
 def fold(
@@ -70,26 +82,81 @@ def fold(
     tallies = blocks.map(_tally, policy, grouping=tariff.grouping, sizes=sizes)
     amounts, movers = zip(*tallies.map(attrgetter("discounted")), strict=True)
     if 0 < sum(movers) < least:
-        raise TooFewUsers(sum(movers))
+        raise TooFewUsers.behind_a_total(sum(movers))
     groups, rows = _added_up(tallies.map(attrgetter("sums")))
     (baseline, policy_gigabytes), users = rows[:2], rows[2:]
-    listed = users.any(axis=0) & np.all((users == 0) | (users >= least), axis=0)
+    own = users[:_DISCOUNTED]
+    listed = own.any(axis=0) & np.all((own == 0) | (own >= least), axis=0)
+    costs = tariff.costs[groups]
 
-    behind_rest = np.sum(list(tallies.map(_users_outside, listed=groups[listed])), axis=0)
-    for kind in np.flatnonzero((behind_rest > 0) & (behind_rest < least)):
-        # Any listed group that has this total has enough users for it, and spoils neither of the others.
-        if behind_rest[kind] < least:
-            if not len(able := np.flatnonzero(listed & (users[kind] > 0))):
-                raise TooFewUsers(int(behind_rest[kind]))
-            smallest = able[np.argmin((baseline + policy_gigabytes)[able])]
-            listed[smallest] = False
-            behind_rest = np.maximum(behind_rest, users[:, smallest])
+    def crowds_outside(listed: Flags) -> list[Crowd]:
+        if listed.all():
+            return [Crowd.of(least, groups[:0], costs[:0]) for _ in _KINDS]
+        parts = tallies.map(_crowds_outside, listed=groups[listed], costs=tariff.costs, least=least)
+        return reduce(lambda held, part: list(map(Crowd.joined, held, part)), parts)
 
-    costs, old, new = tariff.costs[groups[~listed]], baseline[~listed], policy_gigabytes[~listed]
+    crowds = _fold_more(listed, crowds_outside, users, costs, baseline + policy_gigabytes)
+    if crowds[_CHANGE].is_exposed_by_costs:
+        raise TooFewUsers("the change in the CDN's costs would have come mostly from a few users' traffic")
+    costs, old, new = costs[~listed], baseline[~listed], policy_gigabytes[~listed]
     rest = Remainder(*map(math.fsum, (old, new, costs * old, costs * new, np.abs(new - old))))
-    counts = np.concatenate((users[:, listed].ravel(), behind_rest, [sum(movers)]))
     totals = Totals(groups[listed], baseline[listed], policy_gigabytes[listed], rest, math.fsum(amounts))
+    totals = replace(totals, remainder=_blurred(totals, crowds, tariff))
+    counts = np.concatenate((own[:, listed].ravel(), [crowd.users for crowd in crowds], [sum(movers)]))
     return Folded(totals, int(counts[counts > 0].min(initial=counts.max())))
+
+
+def _fold_more(
+    listed: Flags,
+    crowds_outside: Callable[[Flags], list[Crowd]],
+    users: Floats,
+    costs: Floats,
+    traffic: Floats,
+) -> list[Crowd]:
+    """Take groups out of `listed`, the smallest first, until none helps the remainder. Returns its crowds."""
+    for passes in count():
+        crowds, able = crowds_outside(listed), np.zeros_like(listed)
+        if thin := [kind for kind in _KINDS if crowds[kind].is_thin]:
+            crowd, behind = crowds[thin[0]], users[thin[0]]
+            if not behind[listed].any():
+                raise TooFewUsers.behind_a_total(crowd.users)
+            able = listed & (behind >= crowd.least)
+            if not able.any():
+                listed &= behind == 0
+                continue
+        elif passes < _MOST_PASSES:
+            for kind in (_CHANGE, _BASELINE, _POLICY):
+                if not able.any() and crowds[kind].is_exposed_by_costs:
+                    able = listed & crowds[kind].may_be_covered_by(costs, users[kind])
+        if not able.any():
+            break
+        listed[np.argmin(np.where(able, traffic, np.inf))] = False
+    return crowds
+
+
+def _blurred(totals: Totals, crowds: list[Crowd], tariff: Tariff) -> Remainder:
+    """The remainder, without what would single out a few users and is not needed for the CDN's gain."""
+    rest = totals.remainder
+    old, new = rest.baseline_gigabytes, rest.policy_gigabytes
+    if (
+        rest.moved_gigabytes
+    ):  # With the net change, its exact value would give the GB of the groups that grew.
+        listed_growth = np.maximum(totals.policy - totals.baseline, 0).sum()
+        most = min(old + new, 2 * float(totals.discounted - listed_growth) - (new - old))
+        rounded_up = math.ldexp(1.0, math.frexp(rest.moved_gigabytes)[1])
+        rest = rest._replace(moved_gigabytes=max(0.0, min(rounded_up, most)))
+    if exposed := [kind for kind in (_BASELINE, _POLICY) if crowds[kind].is_exposed_by_costs]:
+        # Only the difference of the two costs is in the gain. So both move, as if those few users were ordinary.
+        change, costs = rest.policy_cost - rest.baseline_cost, totals.unlisted(tariff.costs)
+        ordinary = crowds[exposed[0]].ordinary_cost
+        cost = ordinary * old if exposed[0] == _BASELINE else ordinary * new - change
+        low, high = float(costs.min()), float(costs.max())
+        cost = min(max(cost, low * old, low * new - change), high * old, high * new - change)
+        rest = rest._replace(
+            baseline_cost=min(max(cost, low * old), high * old),
+            policy_cost=min(max(cost + change, low * new), high * new),
+        )
+    return rest
 
 
 def _tally(block: Block, policy: Allocation, *, grouping: Grouping, sizes: Floats) -> _Tally:
@@ -103,17 +170,18 @@ def _tally(block: Block, policy: Allocation, *, grouping: Grouping, sizes: Float
     cells, index = np.unique(owners << 32 | grouping.groups_of(block), return_inverse=True)
     cell_old, cell_new = np.bincount(index, old), np.bincount(index, new)
     changed = np.abs(cell_new - cell_old) > _ROUNDING * (cell_old + cell_new)
-    counts_in = np.stack((cell_old > 0, cell_new > 0, changed))
+    counts_in = np.stack((cell_old > 0, cell_new > 0, changed, np.bincount(index, outside) > 0))
     cell_users, cell_groups = (cells >> 32).astype(np.int32), cells.astype(np.int32)
     sums = _merged([_Sums(cell_groups, np.vstack((cell_old, cell_new, counts_in)))])
     discounted = float(new[outside].sum()), _distinct(owners[outside])
     return _Tally(sums, discounted, cell_users, cell_groups, counts_in)
 
 
-def _users_outside(tally: _Tally, *, listed: Indices) -> _Counts:
-    """The users behind each of the remainder's three totals."""
+def _crowds_outside(tally: _Tally, *, listed: Indices, costs: Floats, least: int) -> list[Crowd]:
+    """The users behind each kind of total, in the remainder."""
     folded = np.isin(tally.cell_groups, listed, invert=True)
-    return np.array([_distinct(tally.cell_users[folded & counts]) for counts in tally.cell_counts_in])
+    cells = (folded & counts for counts in tally.cell_counts_in)
+    return [Crowd.of(least, tally.cell_users[chosen], costs[tally.cell_groups[chosen]]) for chosen in cells]
 
 
 def _distinct(ascending: NDArray[Any]) -> int:

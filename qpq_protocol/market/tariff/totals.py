@@ -22,7 +22,7 @@ class Remainder(NamedTuple):
     baseline_cost: float
     policy_cost: float
     moved_gigabytes: float
-    """The sum over its groups of the change in GB, without its sign."""
+    """At least the sum over its groups of the change in GB, without its sign."""
 
 
 class CdnWorth(NamedTuple):

@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from qpq_protocol._util.folder import POLICY_OPENING, TOTALS_CSV
-from qpq_protocol._util.text import counted
 from qpq_protocol.audit.result import save_effects, save_private
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.effects import Effects
@@ -30,12 +29,10 @@ def provider_results(bargainer: TariffProvider, outcome: Outcome, folder: Path) 
     save_private(folder / POLICY_OPENING, {**whose, "salt": salt.hex()})
     served = bargainer.answer.solution.policy if outcome.agreed else bargainer.baseline
     outcome = save_policy(bargainer, served, outcome, folder)
-    if bargainer.too_few_users is None:
+    if bargainer.withheld_because is None:
         return outcome
-    note = (
-        f"The fair policy was withheld: one of its totals would have described only "
-        f"{counted(bargainer.too_few_users, 'user')}, and min_users is {min_users(bargainer.mandate.choices)}."
-    )
+    least = min_users(bargainer.mandate.choices)
+    note = f"The fair policy was withheld: {bargainer.withheld_because}, and min_users is {least}."
     return replace(outcome, notes=(*outcome.notes, note))
 
 

@@ -74,8 +74,8 @@ class TariffBargainer(Bargainer):
 class TariffProvider(TariffBargainer):
     """Solves the bargain at the posted costs, and tells only totals."""
 
-    too_few_users: int | None = None
-    """If the plan was withheld, how many users a total would have described."""
+    withheld_because: str | None = None
+    """Private, and set only if the plan was withheld."""
     fewest_users = 0
     """Otherwise, the fewest behind any total."""
 
@@ -157,7 +157,7 @@ class TariffProvider(TariffBargainer):
         try:
             totals, self.fewest_users = fold(self._blocks, solution.policy, self.referee.tariff, sizes, least)
         except TooFewUsers as thin:
-            self.too_few_users = thin.users
+            self.withheld_because = str(thin)
             return Draft(pb.Message(plan=pb.Plan(reason=pb.REASON_CP_DECLINED)))
         plan = pb.Plan(
             reason=pb.REASON_CONVERGED,
