@@ -20,6 +20,7 @@ from qpq_protocol import (
     solve,
 )
 from qpq_protocol.bargaining.distributed.local import FastSolver
+from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.experiments.scenarios import synthetic
 from tests.markets import load_case, random_market, random_tables
 from tests.peers import ANY_PORT, TERMS, Stage, free_address, impatient, meet, together
@@ -187,13 +188,20 @@ def test_a_cdn_that_caches_none_of_the_catalogue_is_told_so(stage):
     assert not cp.notes
 
 
-def test_caching_between_peers_beats_the_fixed_placement_and_stays_with_the_cdn(stage):
+def test_caching_between_peers_beats_refilling_alone_and_stays_with_the_cdn(stage):
     market = random_market(5, users=30)
     cp, cdn = stage.negotiate(market, replace(TERMS, caching=True))
-    assert shortfall(solve(*market, TERMS), cp, cdn) < 0
+    assert cp.agreed and cdn.money.cdn > cdn.details["refill_alone_money"] > 0
     assert (stage.out("cdn") / "placement.csv").exists()
     assert not (stage.out("cp") / "placement.csv").exists()
     assert stage.verify("cdn").terms.caching
+
+
+def test_a_cdn_declines_less_than_it_would_save_alone_whatever_its_rounds_aimed_at(stage, monkeypatch):
+    monkeypatch.setattr(PartyModel, "least_gain", property(lambda model: 1e9 if model.caches else 0.0))
+    cp, cdn = stage.negotiate(random_market(5, users=30), replace(TERMS, caching=True))
+    assert cp.reason == "cdn_declined"
+    assert "refilling its caches without a deal" in cdn.notes[0]
 
 
 def test_a_warm_start_saves_rounds_and_reaches_the_same_gains(stage, tmp_path):

@@ -49,6 +49,11 @@ class ListsBargainer(Bargainer):
         shown = self.model.gain(*at)
         gain = shown if truth is self.model else truth.gain(*at)
         acceptable = truth.problem.meets_floors(market.policy) and self._believes_baseline()
+        if 0 < gain <= truth.least_gain:
+            acceptable = False
+            self.notes.append(
+                "This side declined, since refilling its caches without a deal would save it more."
+            )
         return Appraisal(gain, shown, self.model.baseline_utility, acceptable)
 
     def _believes_baseline(self) -> bool:
