@@ -14,6 +14,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numba
+import numpy as np
 from numba.core.registry import CPUDispatcher
 
 from qpq_protocol import Limits, Mediator, Protection, Terms
@@ -51,13 +52,22 @@ COMMANDS = [
 _thread = threading.local()
 
 
+def _form(value):
+    """All that `numba.typeof` goes by. That is too slow to ask on every call."""
+    if isinstance(value, tuple):
+        return type(value), *map(_form, value)
+    return (value.dtype, value.ndim, value.flags.num) if isinstance(value, np.ndarray) else type(value)
+
+
 @contextmanager
 def calls_noted():
     """Yields the jobs that make each call. Outside `as_job`, the job is "other"."""
-    jobs, call = defaultdict(set), CPUDispatcher.__call__
+    jobs, call, spellings = defaultdict(set), CPUDispatcher.__call__, {}
 
     def noting(kernel, *arguments):
-        types = json.dumps([kernel_list.spelled(numba.typeof(value)) for value in arguments])
+        if not (types := spellings.get(form := _form(arguments))):
+            types = json.dumps([kernel_list.spelled(numba.typeof(value)) for value in arguments])
+            spellings[form] = types
         jobs[f"{kernel.py_func.__module__}:{kernel.__name__}", types].add(getattr(_thread, "job", "other"))
         return call(kernel, *arguments)
 
