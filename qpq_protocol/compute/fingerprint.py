@@ -3,7 +3,6 @@
 It is taken from bytecode and values, so an edit to a comment or to a neighbouring function changes nothing.
 """
 
-import dis
 import hashlib
 import sys
 from collections.abc import Iterator
@@ -88,7 +87,8 @@ def _describe_kernel(kernel: Any, seen: set[int]) -> Iterator[str]:
 
 
 def _global_names(code: CodeType) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    """With attributes' names, which count as globals if they match one. Disassembling would slow each start."""
+    yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _global_names(constant)

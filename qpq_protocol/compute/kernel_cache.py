@@ -36,6 +36,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
+        self._found: set[tuple[Any, ...]] = set()
 
     @cached_property
     def source(self) -> str:
@@ -47,7 +48,9 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return folders(self._kernel.py_func.__module__)
 
     def holds(self, signature: tuple[Any, ...]) -> bool:
-        return self._read(self._name(signature)) is not None
+        if signature not in self._found and self._read(self._name(signature)):
+            self._found.add(signature)
+        return signature in self._found
 
     def load_overload(self, sig: tuple[Any, ...], target_context: Any) -> Any:
         target_context.refresh()
