@@ -97,9 +97,12 @@ class Observed:
                 rest.baseline_cost - threshold * rest.baseline_gigabytes, 0
             )
             if contradicted := bool(_surprise(claimed, excess @ metered, excess.max() * largest) > bar):
+                (zone,), (item,) = tariff.grouping.examples(np.lexsort((excess, excess * metered))[-1:])
                 notes.append(
                     f"Over all zones, the part of the cost above {threshold:.3g} per GB comes to {claimed:,.6g} "
-                    f"for the baseline, and to {excess @ metered:,.6g} for the metered traffic."
+                    f"for the baseline, and to {excess @ metered:,.6g} for the metered traffic. "
+                    f"In the zone {quoted(catalogue.zones[zone])}, the titles that are cached like "
+                    f"{quoted(catalogue.items[item])} have the largest part of the latter."
                 )
                 break
         if contradicted:

@@ -90,7 +90,7 @@ def test_a_cdn_that_posts_a_group_for_each_item_gets_only_thick_totals(stage, mo
 def test_a_market_with_too_few_users_sends_no_total_and_says_why_at_home(stage):
     cp, cdn = negotiate(stage, load_case("toy"), Terms(0.5, 0.3))
     assert (cp.reason, cdn.reason) == ("cp_declined", "cp_declined")
-    assert "min_users is 10" in cp.notes[-1] and not cdn.notes
+    assert "min_users is 10" in cp.notes[0] and not cdn.notes
     ((plan, blocks),) = [pair for pair in crossed(stage.out("cdn"))[1] if pair[0].body == "plan"]
     assert [field.name for field, _ in plan.message.plan.ListFields()] == ["reason"] and not blocks
 

@@ -12,6 +12,8 @@ from qpq_protocol._util.arrays import Flags, Floats, Indices
 
 _LEAST_COVER = 0.2
 """The share of the whole spread of costs by which the ordinary users must differ, taken together."""
+_STEPS = 8
+"""A coarse cost per GB has so many steps across the spread."""
 _ORDINARY_USERS = 1000
 """How many of them are counted at most, which bounds the memory."""
 
@@ -52,18 +54,18 @@ class Crowd(NamedTuple):
         """Whether the costs differ mostly among the `least - 1` users at either end."""
         ordinary = slice(self.least - 1, None)
         cover = np.maximum(self.dearest[ordinary] - self.cheapest[ordinary], 0).sum()
-        return bool(self.users and cover < self._due_cover)
+        return bool(self.users and cover < _LEAST_COVER * self._spread)
 
-    @property
-    def ordinary_cost(self) -> float:
-        """A cost that no few users can shift."""
-        return float(self.dearest[self.least - 1])
+    def coarse_cost(self, cost: float, gigabytes: float) -> float:
+        """The cost of so many GB, with its average moved to a coarse grid through the typical user's cost."""
+        typical, step = float(self.dearest[len(self.dearest) // 2]), self._spread / _STEPS
+        return gigabytes * (typical + step * round((cost / gigabytes - typical) / step))
 
     def may_be_covered_by(self, costs: Floats, users: Floats) -> Flags:
         """For groups with those costs and so many users, whether adding one is likely to be enough."""
-        distance = np.maximum(costs - self.cheapest[self.least - 1], self.ordinary_cost - costs)
-        return (users >= self.least) & (distance * (users - self.least + 1) >= self._due_cover)
+        distance = np.maximum(costs - self.cheapest[self.least - 1], self.dearest[self.least - 1] - costs)
+        return (users >= self.least) & (distance * (users - self.least + 1) >= _LEAST_COVER * self._spread)
 
     @property
-    def _due_cover(self) -> float:
-        return _LEAST_COVER * float(self.dearest[0] - self.cheapest[0])
+    def _spread(self) -> float:
+        return float(self.dearest[0] - self.cheapest[0])

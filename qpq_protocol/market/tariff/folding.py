@@ -146,10 +146,12 @@ def _blurred(totals: Totals, crowds: list[Crowd], tariff: Tariff) -> Remainder:
         rounded_up = math.ldexp(1.0, math.frexp(rest.moved_gigabytes)[1])
         rest = rest._replace(moved_gigabytes=max(0.0, min(rounded_up, most)))
     if exposed := [kind for kind in (_BASELINE, _POLICY) if crowds[kind].is_exposed_by_costs]:
-        # Only the difference of the two costs is in the gain. So both move, as if those few users were ordinary.
+        # Only the difference of the two costs is in the gain. So one is made coarse, and the other follows it.
         change, costs = rest.policy_cost - rest.baseline_cost, totals.unlisted(tariff.costs)
-        ordinary = crowds[exposed[0]].ordinary_cost
-        cost = ordinary * old if exposed[0] == _BASELINE else ordinary * new - change
+        if _BASELINE in exposed:
+            cost = crowds[_BASELINE].coarse_cost(rest.baseline_cost, old)
+        else:
+            cost = crowds[_POLICY].coarse_cost(rest.policy_cost, new) - change
         low, high = float(costs.min()), float(costs.max())
         cost = min(max(cost, low * old, low * new - change), high * old, high * new - change)
         rest = rest._replace(
