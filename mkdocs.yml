@@ -54,6 +54,7 @@ nav:
       - docs/threat-model.md
   - Running it:
       - docs/operations.md
+      - docs/deployment.md
       - docs/report.md
       - docs/settlement.md
   - Reference:

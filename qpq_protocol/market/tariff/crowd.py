@@ -64,7 +64,8 @@ class Crowd(NamedTuple):
     def may_be_covered_by(self, costs: Floats, users: Floats) -> Flags:
         """For groups with those costs and so many users, whether adding one is likely to be enough."""
         distance = np.maximum(costs - self.cheapest[self.least - 1], self.dearest[self.least - 1] - costs)
-        return (users >= self.least) & (distance * (users - self.least + 1) >= _LEAST_COVER * self._spread)
+        cover = distance * (users - self.least + 1)
+        return np.logical_and(users >= self.least, cover >= _LEAST_COVER * self._spread)
 
     @property
     def _spread(self) -> float:
