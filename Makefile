@@ -21,6 +21,7 @@ check: lint
 	$(BIN)/$(PYTEST) -m quick
 
 test: lint site
+	$(BIN)/qpq compile
 	$(BIN)/$(PYTEST)
 	$(MAKE) wheel
 

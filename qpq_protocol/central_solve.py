@@ -22,6 +22,7 @@ from qpq_protocol.market.policy import Policy, write_policy
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Gains, Outcome, share
+from qpq_protocol.progress import activity
 
 CachingMethod = Literal["alternating", "admm"]
 
@@ -60,7 +61,7 @@ def solve(
     _check_options(terms, minimums, caching_method)
     if out is not None:
         refuse_results(Path(out))
-    with Threads() as workers:
+    with Threads() as workers, activity("Solving"):
         market = JointMarket.of(provider, cdn, terms, workers)
         utilities = market.baseline_utilities()
         for (role, minimum), utility in zip(minimums.items(), utilities, strict=True):
@@ -105,7 +106,8 @@ def solve(
     if out is not None:
         if plan:
             plan.write(Path(out))
-        _write_result(Path(out), market, solution, contents, outcome)
+        with activity("Writing the results"):
+            _write_result(Path(out), market, solution, contents, outcome)
     return outcome
 
 

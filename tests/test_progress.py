@@ -6,8 +6,11 @@ import threading
 
 import pytest
 
+from qpq_protocol import progress
 from qpq_protocol.cli import output
-from qpq_protocol.progress import activity, under_way
+from qpq_protocol.cli.main import main
+from qpq_protocol.progress import Activity, activity, under_way
+from tests.peers import CASES
 
 
 @pytest.fixture(autouse=True)
@@ -66,3 +69,13 @@ def test_failed_work_is_no_longer_under_way():
         assert work in under_way()
         raise ZeroDivisionError
     assert work not in under_way()
+
+
+def test_solve_tells_of_its_reading_solving_and_writing(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(progress, "Activity", lambda *fields: seen.append(Activity(*fields)) or seen[-1])
+    market = [f"--{role}={CASES / 'ties' / role}" for role in ("cp", "cdn")]
+    assert main(["solve", *market, "--price=0.11", "--discount=0.3", f"--out={tmp_path}"]) == 0
+    done = {work.name: work.done for work in seen}
+    assert "Solving" in done and done["Reading candidates"] == 900
+    assert done["Writing policy.csv"] == len((tmp_path / "policy.csv").read_text().splitlines()) - 1

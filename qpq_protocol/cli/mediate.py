@@ -3,8 +3,10 @@
 import argparse
 
 from qpq_protocol.cli import credentials, flags, running
+from qpq_protocol.cli.compile import compile_for
 from qpq_protocol.cli.output import Exit
 from qpq_protocol.cli.summary import conclude
+from qpq_protocol.compute.kernel_list import MEDIATOR
 from qpq_protocol.peer import Mediator
 
 
@@ -26,4 +28,5 @@ def run(args: argparse.Namespace) -> Exit:
         threads=args.threads,
     )
     outcome = running.accept_one(mediator.listen(args.listen), running.wait_for_partner(args))
+    compile_for([MEDIATOR])
     return conclude(outcome, as_json=args.json)

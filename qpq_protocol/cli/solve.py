@@ -9,6 +9,7 @@ from qpq_protocol.cli import flags
 from qpq_protocol.cli.summary import conclude
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.progress import activity
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,8 +40,9 @@ def add_market(parser: argparse.ArgumentParser) -> None:
 
 
 def load_market(args: argparse.Namespace) -> tuple[ContentProvider, Cdn]:
-    cdn = Cdn.load(args.cdn)  # The smaller one first, so that a mistake in it shows at once.
-    return ContentProvider.load(args.cp, baseline=args.baseline, price=args.price), cdn
+    with activity("Reading the tables"):
+        cdn = Cdn.load(args.cdn)  # The smaller one first, so that a mistake in it shows at once.
+        return ContentProvider.load(args.cp, baseline=args.baseline, price=args.price), cdn
 
 
 def run(args: argparse.Namespace) -> int:

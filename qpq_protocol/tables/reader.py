@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from qpq_protocol._util.arrays import Flags
 from qpq_protocol._util.text import quoted
 from qpq_protocol.limits import Limits
+from qpq_protocol.progress import activity
 from qpq_protocol.tables.batch import Batch, Bound
 from qpq_protocol.tables.cells import Codes, Runs, plain, read_ids, read_numbers
 from qpq_protocol.tables.folder import Folder, locate
@@ -186,9 +187,12 @@ def convert(
     """Check and gather batches that all have the same columns."""
     converter = _Converter(source, table, limit, problems, shared or {})
     # Copying into fresh memory takes as long as checking does, so another thread does it, a batch behind.
-    with ThreadPoolExecutor(1, thread_name_prefix="qpq-reader") as pool:
+    with (
+        ThreadPoolExecutor(1, thread_name_prefix="qpq-reader") as pool,
+        activity(f"Reading {table.name}", "rows") as work,
+    ):
         storing = None
-        for batch in filter(len, batches):
+        for batch in work.counting(filter(len, batches), len):
             values = converter.values(batch)
             if storing:
                 storing.result()

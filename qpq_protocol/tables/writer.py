@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from qpq_protocol._util.files import StrPath, new_file
+from qpq_protocol.progress import activity
 from qpq_protocol.tables.buffers import from_numpy, from_strings, to_numpy
 from qpq_protocol.tables.ids import escape
 
@@ -39,7 +40,8 @@ def write_table(path: StrPath, header: Sequence[str], batches: Iterable[Sequence
     bit for bit, and NaN is an empty cell.
     """
     path = Path(path)
-    with new_file(path) as stream:
+    with new_file(path) as stream, activity(f"Writing {path.name}", "rows") as work:
+        batches = work.counting(batches, _row_count)
         if path.suffix.lower() != ".parquet":
             stream.writelines(csv_bytes(header, batches, "\t" if path.suffix.lower() == ".tsv" else ","))
             return
@@ -54,6 +56,10 @@ def write_table(path: StrPath, header: Sequence[str], batches: Iterable[Sequence
             writer.write_table(first)
             for table in tables:
                 writer.write_table(table)
+
+
+def _row_count(batch: Sequence[Column]) -> int:
+    return len(batch[0].codes if isinstance(batch[0], Coded) else batch[0])
 
 
 def arrow_tables(header: Sequence[str], batches: Iterable[Sequence[Column]]) -> Iterator[pa.Table]:

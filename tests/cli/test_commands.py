@@ -94,7 +94,7 @@ def test_a_terminal_shows_the_rounds_and_ctrl_c_tells_the_partner(stage):
         ) as cp:
             os.close(terminal)
             with os.fdopen(reader, errors="replace") as screen:
-                assert screen.readline().startswith("round   1")
+                assert any(line.startswith("round   1") for line in screen)  # Progress may come first.
                 cp.send_signal(signal.SIGINT)
                 assert any("was cancelled" in line for line in screen)
                 assert cp.wait(60) == 1
