@@ -97,7 +97,8 @@ class Observed:
                 rest.baseline_cost - threshold * rest.baseline_gigabytes, 0
             )
             if contradicted := bool(_surprise(claimed, excess @ metered, excess.max() * largest) > bar):
-                (zone,), (item,) = tariff.grouping.examples(np.lexsort((excess, excess * metered))[-1:])
+                dearest = np.lexsort((excess, excess * metered))[-1:].astype(np.int32)
+                (zone,), (item,) = tariff.grouping.examples(dearest)
                 notes.append(
                     f"Over all zones, the part of the cost above {threshold:.3g} per GB comes to {claimed:,.6g} "
                     f"for the baseline, and to {excess @ metered:,.6g} for the metered traffic. "
