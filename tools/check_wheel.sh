@@ -13,6 +13,11 @@ trap 'rm -rf "$place"' EXIT
 packages='import sysconfig; print(sysconfig.get_path("purelib"))'
 "$bin/python" -c "$packages" > "$("$place/env/bin/python" -c "$packages")/borrowed.pth"
 
+# So are any kernels that the checkout has compiled. They are named after their code, so only the same ones match.
+export NUMBA_CACHE_DIR=$place/kernels
+mkdir -p "$NUMBA_CACHE_DIR/qpq_protocol"
+cp qpq_protocol/__pycache__/*.kernel "$NUMBA_CACHE_DIR/qpq_protocol" 2> /dev/null || true
+
 cd "$place"
 env/bin/python -c 'import sys, qpq_protocol; assert qpq_protocol.__file__.startswith(sys.prefix)'
 env/bin/qpq compile

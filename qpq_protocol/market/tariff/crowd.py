@@ -65,7 +65,8 @@ class Crowd(NamedTuple):
         """For groups with those costs and so many users, whether adding one is likely to be enough."""
         distance = np.maximum(costs - self.cheapest[self.least - 1], self.dearest[self.least - 1] - costs)
         cover = distance * (users - self.least + 1)
-        return np.logical_and(users >= self.least, cover >= _LEAST_COVER * self._spread)
+        likely: Flags = (users >= self.least) & (cover >= _LEAST_COVER * self._spread)
+        return likely
 
     @property
     def _spread(self) -> float:
