@@ -1,6 +1,5 @@
 """Rounds to a verdict, beside the paper's fixed penalty, the original arithmetic, or a cold start."""
 
-import statistics
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -141,7 +140,12 @@ def measure(ratings: Path) -> list[Row]:
             Row(name, [ours for ours, _ in pairs], "fixed penalty", [fixed for _, fixed in pairs if fixed])
             for name, pairs in results.items()
         ]
-        return [*rows, *realistic_rows(100, workers), *_warm_rows(30, workers), warm_thin_row(20, workers)]
+        return [
+            *rows,
+            *realistic_rows(100, workers, compared=10),
+            *_warm_rows(30, workers),
+            warm_thin_row(20, workers),
+        ]
 
 
 def _runs(count: int, most_users: int, ratings: Path | None, workers: Threads) -> Iterator[tuple[str, Run]]:
@@ -224,17 +228,3 @@ def _warm_rows(count: int, workers: Threads) -> list[Row]:
                 row.rounds.append(run.rounds(load=path))
                 row.baseline.append(run.rounds())
     return [*rows, moved]
-
-
-def judge(row: Row) -> tuple[str, bool | None]:
-    """The row's target, and whether it is met."""
-    median, worst = statistics.median(row.rounds), max(row.rounds)
-    if row.name.startswith("warm start, 2%"):
-        return "half the cold median", median <= statistics.median(row.baseline) / 2
-    return {
-        "varied markets": ("median 15, worst 40", median <= 15 and worst <= 40),
-        "today's prices, thin": ("median 35, worst 100", median <= 35 and worst <= 100),
-        "thin deals": ("60", worst <= 60),
-        "no deal": ("60", worst <= 60),
-        "MovieLens": ("25", worst <= 25),
-    }.get(row.name, ("", None))

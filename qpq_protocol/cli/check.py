@@ -202,7 +202,7 @@ def _check_combination(
         party_flags.check_mediator_trust(args)
     if args.warm_start and not isinstance(party, Cdn):
         with findings.collecting():
-            checked_warm_start(args.warm_start, party)
+            findings.warnings += checked_warm_start(args.warm_start, party).notes
     return choices
 
 
