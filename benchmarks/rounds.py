@@ -22,6 +22,8 @@ from qpq_protocol.market.terms import Terms
 from tests.realistic import realistic_market, realistic_tables
 
 PRICE = 0.11
+_COMPARED = 10
+"""How many markets of each family also run under the baseline's rule, which is slow."""
 PAPER_PENALTY = 0.003
 MOST_ROUNDS = 150
 """A run that has no verdict by then counts as this many rounds."""
@@ -34,7 +36,7 @@ class Row:
     rounds: list[int]
     baseline_name: str
     baseline: list[int]
-    """On the same markets. The fixed penalty skips those of more than 10,000 users, to save time."""
+    """On the same markets, or on the first few of them."""
 
 
 class Run:
@@ -134,15 +136,15 @@ def measure(ratings: Path) -> list[Row]:
     with Threads() as workers:
         results = defaultdict(list)
         for name, run in _runs(60, 100_000, ratings, workers):
-            small = sum(block.users for block in run.blocks) <= 10_000
-            results[name].append((run.rounds(), run.rounds(penalty=PAPER_PENALTY) if small else 0))
+            compared = len(results[name]) < _COMPARED
+            results[name].append((run.rounds(), run.rounds(penalty=PAPER_PENALTY) if compared else 0))
         rows = [
             Row(name, [ours for ours, _ in pairs], "fixed penalty", [fixed for _, fixed in pairs if fixed])
             for name, pairs in results.items()
         ]
         return [
             *rows,
-            *realistic_rows(100, workers, compared=10),
+            *realistic_rows(100, workers, compared=_COMPARED),
             *_warm_rows(30, workers),
             warm_thin_row(20, workers),
         ]
