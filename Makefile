@@ -12,7 +12,7 @@ INSTALL := tools/install.sh $(PYTHON)
 # otherwise every process of the tests would compile it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test coverage lint lint-proto hooks site wheel oldest proto proto-image
+.PHONY: demo check test test-all kernels coverage lint lint-proto hooks site wheel oldest proto proto-image
 
 demo: $(VENV)/installed
 	$(BIN)/qpq demo
@@ -20,10 +20,14 @@ demo: $(VENV)/installed
 check: lint
 	$(BIN)/$(PYTEST) -m quick
 
-test: lint site
-	$(BIN)/qpq compile
-	$(BIN)/$(PYTEST)
+test: SELECTION := -m "not slow"
+test test-all: $(VENV)/installed-dev
+	$(MAKE) -j2 lint site kernels
+	$(BIN)/$(PYTEST) $(SELECTION)
 	$(MAKE) wheel
+
+kernels: $(VENV)/installed
+	$(BIN)/qpq compile
 
 # Apart from `test`, since tracing slows Python 3.11 by more than half.
 coverage: $(VENV)/installed-dev

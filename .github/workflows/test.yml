@@ -16,12 +16,13 @@ jobs:
   make:
     name: make ${{ matrix.target }} on Python ${{ matrix.python }}
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
         include:
           - { target: test, python: "3.11" }
+          - { target: test-all, python: "3.11" }
           - { target: test, python: "3.12" }
           - { target: test, python: "3.13" }
           - { target: coverage, python: "3.11" }

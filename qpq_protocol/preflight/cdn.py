@@ -76,7 +76,9 @@ def read_catalogue(path: Path, limits: Limits, findings: Findings | None = None)
     if not rows.count:
         raise InputError(f"{path} has no rows")
     if findings:
-        findings.note_reading(rows.reading())
+        reading = rows.reading()  # Any table will do, so its other columns are no mistake.
+        findings.note_reading(replace(reading, notes=()))
+        findings.unchecked += reading.notes
     items, ranks = ranked(rows.names("item"))
     sizes = np.full(len(items), np.nan)
     if "size" in rows.present:

@@ -187,7 +187,8 @@ def negotiate(provider, cdn, terms, *, from_today=False):
     """Play the rounds in memory. Returns the bargain, both gains, and the policy, discount and plan."""
     cp, network = models(provider, cdn, terms)
     network.from_today = from_today
-    consensus = Consensus(cp.problem.blocks, provider.catalogue.sizes, terms, arithmetic=Arithmetic.ANCHORED)
+    arithmetic = Arithmetic.ORIGINAL if from_today else Arithmetic.ANCHORED  # Only the release starts there.
+    consensus = Consensus(cp.problem.blocks, provider.catalogue.sizes, terms, arithmetic=arithmetic)
     result = bargain(cp.solver, network.solver, consensus, terms)
     if result.offer is None:
         return result, (0.0, 0.0), None

@@ -102,7 +102,7 @@ class Page:
             relax, ease, discord, drift, loosen, adapt = 0.5, 0.125, 8, 0.5, 0.125, True
         elif self.anchored and self.n <= 16:
             relax, ease, discord, drift, loosen, adapt, anchor = 0.0, 0.125, 1, 4, 0.25, True, True
-        elif self.anchored and self.n <= 512:
+        elif self.anchored and self.n <= 128:
             relax, ease, discord, drift, stiffen, loosen, adapt, anchor = 0.25, 1, 2, 8, 2, 0.5, True, True
         else:
             relax, ease, discord, drift, loosen = 0.25, 1, 2, 8, 0.25

@@ -105,8 +105,10 @@ def test_a_market_past_the_limit_is_refused(sitting, monkeypatch):
 
 def test_a_passing_solver_failure_is_ridden_out_and_a_lasting_one_is_an_error(sitting, monkeypatch):
     solve, calls = constrained._solve, iter(range(10**6))
-    monkeypatch.setattr(constrained, "_solve", lambda task: "failed" if 6 < next(calls) < 10 else solve(task))
+    monkeypatch.setattr(
+        constrained, "_solve", lambda *task: "failed" if 6 < next(calls) < 10 else solve(*task)
+    )
     assert sitting.bargain(cp=solver(lambda y: [y <= 0.9])).verdict is Verdict.AGREE
-    monkeypatch.setattr(constrained, "_solve", lambda task: "failed")
+    monkeypatch.setattr(constrained, "_solve", lambda *task: "failed")
     with pytest.raises(QpqError, match="could not solve"):
         sitting.bargain(cp=solver(lambda y: [y <= 0.9]))

@@ -53,7 +53,8 @@ def test_the_release_and_todays_code_sign_the_fair_deal(deal, role, listener):
 
 def test_the_release_mediates_between_two_of_todays_peers(release, stage):
     peers = stage.peers(mediator="third-party", trust_mediator=stage.cert("mediator"))
-    flags = "--identity", stage.cert("mediator").parent, *trusting(stage), "--out", stage.out("mediator")
+    trust = "--trust", stage.cert("cp"), "--trust", stage.cert("cdn")
+    flags = "--identity", stage.cert("mediator").parent, *trust, "--out", stage.out("mediator")
     with release.start("mediate", "--listen", ANY_PORT, *flags) as mediator:
         address = mediator.address()
         cp, cdn = together(*(lambda peer=peer: peer.negotiate(address) for peer in peers))

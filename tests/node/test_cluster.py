@@ -128,7 +128,7 @@ def test_the_command_takes_a_schedulers_address(stage, client, tables, on_thread
 
 def test_floors_a_range_caching_and_noise_work_on_a_cluster(stage, client, tmp_path):
     market, terms = (
-        random_market(3, floors=True),
+        random_market(2, users=30, cached=0.05, floors=True),
         replace(Terms(0.11, (0.1, 0.4)), caching=True, max_rounds=6),
     )
     protection, reference = Protection(0.001, 1, key=bytes(32)), Stage(tmp_path / "threads")

@@ -126,7 +126,7 @@ def test_the_same_holds_for_a_tariff_and_its_result_can_be_reused(stage, monkeyp
         outcome = peer(OTHER[role]).negotiate(host.address)
     assert_finished(stage, folder, OTHER[role])
     assert (folder / "totals.csv").read_bytes() == (stage.out(OTHER[role]) / "totals.csv").read_bytes()
-    assert peer(OTHER[role]).as_host().earlier_result().as_json() == outcome.as_json()
+    assert peer(OTHER[role]).earlier_result().as_json() == outcome.as_json()
 
 
 def test_a_server_with_a_new_key_still_gets_its_agreement_and_the_old_key_seals_the_log(stage, monkeypatch):

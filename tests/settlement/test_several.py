@@ -10,6 +10,8 @@ from qpq_protocol import InputError, Terms, settle
 from tests.deals import by_role, command, csv_rows, signed, trusting
 from tests.peers import Stage
 
+pytestmark = pytest.mark.xdist_group("several")  # Its deals are made once.
+
 START, HOUR = datetime(2031, 5, 1, tzinfo=UTC), timedelta(hours=1)
 # In the order of signing: the method, the first hour, the hours, and the discount. The last gives no deal.
 DEALS = {

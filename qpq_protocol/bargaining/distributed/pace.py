@@ -48,12 +48,12 @@ def pace_of(round_: int, arithmetic: Arithmetic, *, warm: bool, fixed_penalty: b
         return _FIXED
     if warm and round_ <= 6:
         return _WARM
-    if round_ > 512:
-        return _SETTLED
+    # A hostile partner can have the duals grow fourfold in each round that adapts, so too many would overflow.
+    tapering = _STEADY if round_ <= 32 or (round_ <= 512 and round_ % 4 == 0) else _SETTLED
     match arithmetic:
         case Arithmetic.ORIGINAL:
-            return _STEADY if round_ <= 32 or round_ % 4 == 0 else _SETTLED
+            return tapering
         case Arithmetic.ANCHORED:
-            return _OPENING if round_ <= 16 else _CLOSING
+            return _OPENING if round_ <= 16 else _CLOSING if round_ <= 128 else tapering
         case _:
             assert_never(arithmetic)
