@@ -53,7 +53,7 @@ hooks: $(VENV)/installed-dev
 	$(BIN)/pre-commit install
 
 wheel: $(VENV)/installed-dev
-	tools/check_wheel.sh $(BIN) --filter 'terms/*'
+	tools/check_wheel.sh $(BIN) --filter terms/another-price --filter tariff/cp-connects
 
 # The tests on the lowest version of each dependency that pyproject.toml allows.
 oldest:
