@@ -34,9 +34,8 @@ from qpq_protocol.node.options import (
     checked_warm_start,
     mediator_role,
 )
-from qpq_protocol.node.parties import PartyNode
+from qpq_protocol.node.parties import MediatorNode, PartyNode
 from qpq_protocol.node.reuse import earlier_result
-from qpq_protocol.node.roles import MediatedParty, ThirdPartyNode
 from qpq_protocol.node.run import OnProgress
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
@@ -142,8 +141,7 @@ class Peer:
             _require_types(protection=(protection, (Protection,)))
             mandate = replace(mandate, noisy_copy=protection.beside(identity.folder).noisy_copy(party))
         workers = _workers(party, threads, cluster)
-        node = MediatedParty if mediator == "third-party" else PartyNode
-        self._node = node(mandate, identity, trusted, Path(out), keep_transcript, workers, notes)
+        self._node = PartyNode(mandate, identity, trusted, Path(out), keep_transcript, workers, notes)
         self._kernels = Precompiler(party_jobs(choices.role, method, caching=terms.caching))
 
     def negotiate(
@@ -284,9 +282,7 @@ class Mediator:
         _require_types(identity=(identity, (Identity,)))
         check_threads(threads)
         trusted = dict(PartyTrust.of(trust).roles)
-        self._node = ThirdPartyNode(
-            identity, trusted, Path(out), limits or Limits(), keep_transcript, threads
-        )
+        self._node = MediatorNode(identity, trusted, Path(out), limits or Limits(), keep_transcript, threads)
 
     def listen(self, address: str) -> Listener:
         """Open a port for one negotiation between the two.

@@ -54,7 +54,7 @@ class PartyTrust:
     def check(self, role: Role, chain: Chain, moment: datetime) -> TrustMatch:
         """Raise `CertificateError` unless the certificate could sign in that role at that moment."""
         other = counterparty(role)
-        as_other = _match(self.roles[other], chain, moment) if self.by_role else None
+        as_other = match_or_none(self.roles[other], chain, moment) if self.by_role else None
         try:
             match = self.roles[role].check(chain, moment)
         except CertificateError as error:
@@ -92,7 +92,8 @@ def require_apart(matches: Mapping[Role, TrustMatch]) -> None:
         )
 
 
-def _match(trust: Trust, chain: Chain, moment: datetime) -> TrustMatch | None:
+def match_or_none(trust: Trust, chain: Chain, moment: datetime | None) -> TrustMatch | None:
+    """What `trust.check` returns, or None where it would raise."""
     try:
         return trust.check(chain, moment)
     except CertificateError:

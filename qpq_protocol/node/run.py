@@ -19,6 +19,7 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.publisher import Publisher
+from qpq_protocol.node.roles import Speakers
 from qpq_protocol.node.session import Session
 from qpq_protocol.node.telemetry import observed
 from qpq_protocol.node.windows import WindowGuard
@@ -116,13 +117,14 @@ class Node(ABC, Generic[_S]):
                 observed(self.role, progress) as observation,
             ):
                 computes = self.has_tables and not needs_no_tables(journal.past)
+                speakers = Speakers(self.trust)
                 negotiation = Negotiation(
-                    partial(self._admit, journal, offline),
+                    partial(self._admit, journal, speakers, offline),
                     workers if computes else None,
                     lambda: time.time() + self.limits.clock_skew,
                 )
                 author = self.author(workers, journal.secret, listening=listening) if computes else None
-                conclude = partial(self.conclude, author, negotiation) if author else None
+                conclude = partial(self._conclude, speakers, author, negotiation) if author else None
                 publisher = Publisher(
                     journal, negotiation, self.role, conclude, with_policy=self.returns_policy
                 )
@@ -148,7 +150,12 @@ class Node(ABC, Generic[_S]):
         )
         return outcome if confirmed else replace(outcome, notes=(*outcome.notes, _UNCONFIRMED))
 
-    def _admit(self, journal: Journal, offline: bool, role: Role, chain: Chain) -> None:
+    def _conclude(
+        self, speakers: Speakers, author: _S, negotiation: Negotiation, public: Outcome, folder: Path
+    ) -> Outcome:
+        return speakers.noted(self.conclude(author, negotiation, public, folder))
+
+    def _admit(self, journal: Journal, speakers: Speakers, offline: bool, role: Role, chain: Chain) -> None:
         if role is self.role:
             if chain.sha256 != journal.chain.sha256:
                 raise CertificateError(f"{chain} speaks as {NAMES[role]}, which is this side's role")
@@ -156,4 +163,4 @@ class Node(ABC, Generic[_S]):
             raise CertificateError("no third party takes part in this negotiation")
         elif not offline:
             # What this side has signed stays good when a certificate expires.
-            self.trust[role].check(chain, journal.past.written if journal.past.is_binding else None)
+            speakers.admit(role, chain, journal.past.written if journal.past.is_binding else None)
