@@ -49,6 +49,8 @@ class _Cause(Enum):
 
 
 _MARKS = (
+    # A failed look-up comes first: its text has the word "hostname", and the host's name may hold any other.
+    (_Cause.ABSENT, ("errors resolving", "dns resolution failed")),
     (_Cause.UNTRUSTED, ("certificate_verify_failed", "not in peer certificate", "hostname")),
     (_Cause.FOREIGN, ("wrong_version_number", "alpn")),
     (
@@ -57,6 +59,7 @@ _MARKS = (
     ),
     (_Cause.HUNG_UP, ("failed to connect to all addresses",)),
 )
+"""Words in gRPC's account of a failure. The first row that matches gives the cause."""
 _CODES = {
     grpc.StatusCode.PERMISSION_DENIED: _Cause.DENIED,
     grpc.StatusCode.UNIMPLEMENTED: _Cause.FOREIGN,

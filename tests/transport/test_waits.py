@@ -17,6 +17,7 @@ from qpq_protocol.pki.chain import CertificateError
 from qpq_protocol.transport import dialer, options
 from qpq_protocol.transport.dialer import dial
 from qpq_protocol.transport.endpoint import Endpoint
+from qpq_protocol.transport.stream import Stream
 from tests.peers import ANY_PORT, free_address, impatient, meet, together
 from tests.relay import Relay
 from tests.transport.authority import Issued
@@ -188,3 +189,32 @@ def test_a_negotiation_whose_listener_was_closed_can_be_resumed(stage):
     assert [error.code for error in errors] == ["TIMEOUT", "CLOSED"]
     assert all(outcome.agreed for outcome in stage.negotiate())
     assert not list(stage.out("cdn").glob("failed-*"))
+
+
+@pytest.mark.parametrize(
+    "details",
+    [
+        "errors resolving cdn.example:7443: [field:hostname lookup error:Domain name not found]",
+        "DNS resolution failed for alpn.example:7443: Domain name not found",
+    ],
+)
+def test_a_name_that_cannot_be_looked_up_is_not_blamed_on_the_listener(stage, monkeypatch, details):
+    class NotFound(grpc.RpcError):
+        def code(self):
+            return grpc.StatusCode.UNAVAILABLE
+
+        def details(self):
+            return details
+
+    def frames():
+        raise NotFound
+        yield
+
+    def fail(*_):
+        stream = Stream()
+        stream.start_reading(frames())
+        return stream
+
+    monkeypatch.setattr(dialer, "dial", fail)
+    with pytest.raises(TransportError, match=r"cannot be reached .*Domain name not found"):
+        stage.peer("cp").negotiate(free_address(), timeout=0.3)
