@@ -47,6 +47,7 @@ Partners = Mapping[str, Hostable]
 class _Running:
     """A negotiation under way."""
 
+    caller: Chain
     inbox: Inbox = field(default_factory=Inbox)
     cancel: threading.Event = field(default_factory=threading.Event)
 
@@ -61,7 +62,8 @@ class Server:
         partners: For each partner's name, the `Peer` to negotiate with it. All have the same identity, and
             each negotiation gets a new folder under that peer's `out`. A function is called every second and
             before each negotiation, which is how data and certificates reload; it should cache. While it
-            raises, an earlier partner stays only if the files of its trusted certificates are unchanged.
+            raises, an earlier partner stays only if the files of its trusted certificates are unchanged. A
+            negotiation whose caller is no longer trusted is broken off.
         limits: Its two limits on concurrency apply. Each peer's own govern the rest.
         on_end: Called after each negotiation, on that negotiation's thread, and for each folder that the
             server finishes by itself.
@@ -90,9 +92,10 @@ class Server:
         self._running: dict[tuple[str, str], _Running] = {}
         self._turns_to_sign: dict[str, threading.Lock] = defaultdict(threading.Lock)
         self._changed, self._draining = threading.Condition(), threading.Event()
-        self._looked_at: dict[Path, tuple[Host, int]] = {}
+        self._looked_at: dict[tuple[str, Path], tuple[Host, int]] = {}
         """Unfinished folders that need no second look while the partner's settings and the log's size stay."""
         self._failing: set[Path] = set()
+        """Signed folders whose writing has failed, and has been reported."""
         self._roster = Roster(lambda: {name: peer.as_host() for name, peer in source().items()})
         self._endpoint = Endpoint(
             address,
@@ -158,18 +161,26 @@ class Server:
     def _reload(self) -> None:
         def on_change() -> None:
             self._endpoint.renew(self._roster.identity, self._roster.roots)
+            self._hang_up_on_the_untrusted()
             self._check_health()
 
         self._roster.reload(on_change)
+
+    def _hang_up_on_the_untrusted(self) -> None:
+        """Or a certificate that has been withdrawn could still get a deal, on a call that was already open."""
+        with self._changed:
+            under_way = list(self._running.items())
+        for (name, _), running in under_way:
+            with suppress(CertificateError):
+                if self._roster.recognise(running.caller) == name:
+                    continue
+            running.inbox.hang_up(f"the certificate {running.caller} is no longer trusted as {quoted(name)}")
 
     def _keep_up(self) -> None:
         while not self._draining.is_set():
             try:
                 self._check_health()
-                for name, host in self._roster.hosts.items():
-                    for folder in host.unfinished():
-                        with suppress(FolderInUse, FileNotFoundError):
-                            self._finish(name, host, folder)
+                self._finish_signed_folders()
             except Exception as error:
                 _log.error("finishing signed folders failed with %s", type(error).__name__)
             self._draining.wait(_UPKEEP_SECONDS)
@@ -189,11 +200,23 @@ class Server:
             if not self._draining.is_set():
                 if problem and self._endpoint.health.serving:
                     _log.error("not serving: %s", problem)
+                elif not problem and not self._endpoint.health.serving:
+                    _log.info("serving again")
                 self._endpoint.health.report(serving=not problem)
+
+    def _finish_signed_folders(self) -> None:
+        hosts = self._roster.hosts
+        # A host that a reload has replaced holds its tables in memory for as long as it is remembered.
+        self._looked_at = {key: seen for key, seen in self._looked_at.items() if seen[0] in hosts.values()}
+        for name, host in hosts.items():
+            for folder in host.unfinished():
+                with suppress(FolderInUse, FileNotFoundError):
+                    self._finish(name, host, folder)
 
     def _finish(self, name: str, host: Host, folder: Path) -> None:
         state = host, (folder / LOG).stat().st_size
-        if self._looked_at.get(folder) == state or (name, folder.name.rpartition("-")[2]) in self._running:
+        tag = folder.name.rpartition("-")[2]
+        if self._looked_at.get((name, folder)) == state or (name, tag) in self._running:
             return
         served = host.finish(name, folder, partial(self._roster.is_another, name))
         if served and isinstance(served.error, OSError):  # It may pass, so try again, but say so only once.
@@ -201,7 +224,7 @@ class Server:
                 return
             self._failing.add(folder)
         else:
-            self._looked_at[folder] = state
+            self._looked_at[name, folder] = state
         if served:
             self._report(served)
 
@@ -219,12 +242,9 @@ class Server:
         with self._changed:
             if (name, tag) not in self._running:
                 self._require_room(name)
-                self._running[name, tag] = _Running()
+                self._running[name, tag] = _Running(stream.client)
                 threading.Thread(
-                    target=self._negotiate,
-                    args=(name, tag, stream.client),
-                    name="qpq-negotiation",
-                    daemon=True,
+                    target=self._negotiate, args=(name, tag), name="qpq-negotiation", daemon=True
                 ).start()
             self._running[name, tag].inbox.deliver(stream, ticket)
 
@@ -243,14 +263,14 @@ class Server:
                     inbox.close("the caller went away and another needed its place. It can still be resumed")
                 raise Busy(f"{quoted(name)} would pass {limit}")
 
-    def _negotiate(self, name: str, tag: str, caller: Chain) -> None:
+    def _negotiate(self, name: str, tag: str) -> None:
         with self._changed:
             running = self._running[name, tag]
             turn = self._turns_to_sign[name]
         try:
             self._reload()
             host = self._roster.hosts.get(name)
-            if not host or self._roster.recognise(caller) != name:
+            if not host or self._roster.recognise(running.caller) != name:
                 return  # The reload has withdrawn the trust. The caller's next try is refused.
             is_another = partial(self._roster.is_another, name)
             guard = partial(OverlapGuard, is_another=is_another, refuse=self._refuse_overlap, turn=turn)

@@ -12,25 +12,25 @@ from qpq_protocol.pki.trust import Trust
 from qpq_protocol.protocol.rules import NAMES
 
 
-def add_identity(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+def add_identity(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--identity",
         type=Path,
-        required=required,
+        required=True,
         metavar="DIR",
-        help="holds cert.pem and key.pem; an encrypted key's password goes in QPQ_KEY_PASSWORD",
+        help="holds cert.pem and key.pem, or tls.crt and tls.key; a key's password goes in QPQ_KEY_PASSWORD",
     )
 
 
-def add_trust(parser: argparse.ArgumentParser, whose: str, *, required: bool = True) -> None:
+def add_trust(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--trust",
         type=Path,
         action="append",
-        required=required,
+        required=True,
         metavar="CERT.pem",
-        help=f"{whose}; repeatable",
+        help="the counterparty's certificate; repeatable",
     )
     add("--trust-name", action="append", metavar="NAME", help="the name to expect, if --trust gives a CA")
 
@@ -98,3 +98,7 @@ def identity(args: argparse.Namespace) -> Identity:
 
 def trust(args: argparse.Namespace) -> Trust:
     return Trust(*args.trust, names=args.trust_name or ())
+
+
+def mediator_trust(args: argparse.Namespace) -> Trust | None:
+    return Trust(*args.trust_mediator, names=args.trust_mediator_name or ()) if args.trust_mediator else None

@@ -19,16 +19,10 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.peer import Peer
 
 CONCURRENCY = ("--max-negotiations", "--max-negotiations-per-partner")
-_SERVER_ONLY = (
-    "--listen",
-    "--probe-listen",
-    "--drain-seconds",
-    "--refuse-overlap",
-    "--partners",
-    *CONCURRENCY,
-)
+_SERVER_ONLY = ("--listen", "--probe-listen", "--drain-seconds", "--refuse-overlap", *CONCURRENCY)
+"""The settings that belong to no partner. They are read once, at the start."""
 
-_Stamp = tuple[tuple[Path, int, int, int], ...]
+_Stamp = tuple[tuple[Path, int, int, int, int], ...]
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -76,7 +70,7 @@ class Partners:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._at_start = path, read_settings(path)
         self._watched: dict[Path, _Stamp] = {}
         self._built: dict[str, tuple[_Entry, Peer]] = {}
         self._tables: dict[object, ContentProvider | Cdn] = {}
@@ -87,7 +81,16 @@ class Partners:
     def __call__(self) -> dict[str, Peer]:
         if any(_stamp(path) != stamp for path, stamp in self._watched.items()):
             self._build(_complain)
+            self._name_what_needs_a_restart()
         return {name: peer for name, (_, peer) in self._built.items()}
+
+    def _name_what_needs_a_restart(self) -> None:
+        with suppress(InputError):  # The reload has reported it.
+            now = read_settings(self._path)
+            for flag in _SERVER_ONLY:
+                if now.get(flag) != self._at_start.get(flag):
+                    key = flag[2:].replace("-", "_")
+                    warn(f"qpq: not reloaded: {key} in {self._path} changes only when the server restarts")
 
     def _build(self, on_error: Callable[[Exception], None]) -> None:
         self._watched = {path: _stamp(path) for path in (self._path, *self._watched)}
@@ -137,7 +140,7 @@ class Partners:
 
 def read_entries(path: Path) -> list[_Entry]:
     settings = read_settings(path)
-    tables = settings.get("--partners", {})
+    tables = settings.pop("--partners", {})
     if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
         raise InputError(f"{path} must have a table [partners.NAME] for each partner")
     shared = {flag[2:]: value for flag, value in settings.items() if flag not in _SERVER_ONLY}
@@ -164,10 +167,10 @@ def _complain(error: Exception) -> None:
 
 
 def _stamp(path: Path) -> _Stamp:
-    """What changes whenever a file does, or any file in a folder."""
+    """What changes whenever a file does, or any file in a folder. A change of permissions counts too."""
     stamps = []
     for file in sorted(path.rglob("*")) if os.path.isdir(path) else [path]:  # noqa: PTH112 (it never raises)
         with suppress(OSError):
             status = file.stat()
-            stamps.append((file, status.st_ino, status.st_mtime_ns, status.st_size))
+            stamps.append((file, status.st_ino, status.st_mtime_ns, status.st_ctime_ns, status.st_size))
     return tuple(stamps)

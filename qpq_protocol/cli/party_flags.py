@@ -15,7 +15,6 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.node.options import checked_method, mediator_role
 from qpq_protocol.peer import Peer
-from qpq_protocol.pki.trust import Trust
 from qpq_protocol.progress import activity
 from qpq_protocol.protocol.choices import Choices, Disclosure
 from qpq_protocol.protocol.methods.registry import METHODS
@@ -28,7 +27,7 @@ def add_party(parser: argparse.ArgumentParser) -> None:
     add("--data", type=Path, required=True, metavar="DIR", help="this side's tables")
     flags.add_baseline(parser)
     credentials.add_identity(parser)
-    credentials.add_trust(parser, "the counterparty's certificate")
+    credentials.add_trust(parser)
     flags.add_terms(parser, negotiated=True)
 
     add = parser.add_argument_group("mediator").add_argument
@@ -136,8 +135,7 @@ def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = No
         trust=trust,
         out=args.out,
         mediator=args.mediator,
-        trust_mediator=args.trust_mediator
-        and Trust(*args.trust_mediator, names=args.trust_mediator_name or ()),
+        trust_mediator=credentials.mediator_trust(args),
         method=args.method,
         exact_costs=args.exact_costs,
         min_users=args.min_users,
@@ -151,9 +149,5 @@ def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = No
         threads=args.threads,
         cluster=_client(args.scheduler),
     )
-    compile_for_party(args)
+    compile_for(party_jobs(args.role, args.method, caching=terms.caching))
     return peer
-
-
-def compile_for_party(args: argparse.Namespace) -> None:
-    compile_for(party_jobs(args.role, args.method, caching=flags.terms(args).caching))

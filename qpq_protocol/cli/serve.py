@@ -1,14 +1,15 @@
-"""Negotiate with many partners until SIGTERM. Changed settings, tables and certificates reload by themselves."""
+"""Negotiate with many partners until SIGTERM. Their settings, tables and certificates reload by themselves."""
 
 import argparse
 import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from qpq_protocol.cli import party_flags, running
+from qpq_protocol._util.lock import FolderInUse
+from qpq_protocol.cli import running
 from qpq_protocol.cli.output import Exit, failure_as_json, print_json, say, warn
 from qpq_protocol.cli.partners import CONCURRENCY, Partners, read_entries, read_settings
 from qpq_protocol.cli.summary import describe
@@ -54,28 +55,21 @@ def run(args: argparse.Namespace) -> Exit:
         with printing:
             _report(served, as_json=args.json)
 
-    # Here a signal still ends the command at once. A fault in the file is reported below.
-    with running.ended_by_sigterm(), suppress(InputError):
-        for entry in read_entries(args.file):
-            party_flags.compile_for_party(entry.parse())
-    with (
-        running.ended_by_sigterm(),
-        running.cancelled_by(signal.SIGTERM, signal.SIGINT) as stop,
-        _events_shown(),
-    ):
+    with running.ended_by_sigterm(), _events_shown(), ExitStack() as stack:
         try:
-            partners = Partners(args.file)
+            partners = Partners(args.file)  # While it reads tables and compiles, a signal ends it at once.
+            stop = stack.enter_context(running.cancelled_by(signal.SIGTERM, signal.SIGINT))
+            server = Server(
+                address,
+                partners,
+                limits=limits,
+                on_end=report,
+                refuse_overlap=refuse_overlap,
+                probe_address=probe,
+            )
         except InputError:
             _finish_signed_folders(args.file, report)
             raise
-        server = Server(
-            address,
-            partners,
-            limits=limits,
-            on_end=report,
-            refuse_overlap=refuse_overlap,
-            probe_address=probe,
-        )
         if server.probe_address:
             warn(f"Answering probes on {server.probe_address}")
         warn(f"Listening on {server.address}")
@@ -92,8 +86,9 @@ def _finish_signed_folders(path: Path, report: Callable[[Served], None]) -> None
         with suppress(InputError):
             host = Host(running.tableless_node(entry.parse()))
             for folder in host.unfinished():
-                if served := host.finish(entry.name, folder, lambda _: False):
-                    report(served)
+                with suppress(FolderInUse):
+                    if served := host.finish(entry.name, folder, lambda _: False):
+                        report(served)
 
 
 class _Events(logging.Handler):

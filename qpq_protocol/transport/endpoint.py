@@ -221,6 +221,12 @@ class Inbox:
             while self._waiting:
                 self._waiting.pop().close()
 
+    def hang_up(self, because: str) -> None:
+        """`close`, and end the open call too. The negotiation stays fit to resume."""
+        self.close(because)
+        if self._latest:
+            self._latest[0].close()
+
     def _is_the_callers(self, stream: Stream) -> bool:
         return not (self.caller and stream.client) or stream.client.sha256 == self.caller.sha256
 
