@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 import shlex
 import signal
 import tempfile
@@ -12,6 +11,7 @@ from pathlib import Path
 
 from qpq_protocol._util.files import make_folder, refuse_existing, write_new
 from qpq_protocol.cli.output import Exit, say
+from qpq_protocol.compute.cores import usable_cores
 from qpq_protocol.conformance import report
 from qpq_protocol.conformance.launcher import CaseLauncher
 from qpq_protocol.conformance.runner import Runner, read_expected_failures, select
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> Exit:
     commands = dict.fromkeys((Role.CP, Role.CDN), _words(args.command, "--command"))
     if args.mediator_command is not None:
         commands[Role.MEDIATOR] = _words(args.mediator_command, "--mediator-command")
-    jobs = min((os.cpu_count() or 1) + 1, 8) if args.jobs is None else args.jobs
+    jobs = min(usable_cores() + 1, 8) if args.jobs is None else args.jobs
     if jobs < 1 or not 0 < args.time_limit < math.inf:
         raise InputError("--jobs and --time-limit must be positive")
     expected = read_expected_failures(args.expected_failures) if args.expected_failures else set()

@@ -1,8 +1,9 @@
 """Judging how a case ends: the program's last frames, its exit, and the files that it leaves."""
 
 from qpq_protocol._util.files import read_small
-from qpq_protocol._util.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV
+from qpq_protocol._util.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV, TOTALS_CSV
 from qpq_protocol.audit import records
+from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.audit.verify import verify
 from qpq_protocol.conformance.case import Case, Quiet, Refused, Signed
 from qpq_protocol.conformance.conduct import lists, tariff
@@ -10,7 +11,6 @@ from qpq_protocol.conformance.connection import TestConnection
 from qpq_protocol.conformance.counterparty import Counterparty, describe_abort, sync_frame
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import Failed, demand
-from qpq_protocol.conformance.setup import PARTIES
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.failures import code_name
@@ -76,7 +76,7 @@ def _check_files(other: Counterparty, *, audited: bool) -> None:
         f"{AGREEMENT} does not hold the statement that was signed",
     )
     if audited:
-        checked = verify(out, [other.nodes.identities[role].certificate for role in PARTIES]).checked
+        checked = verify(out, {role: other.nodes.identities[role].certificate for role in PARTIES}).checked
         for name in (LOG, POLICY_CSV) if other.setup.role is Role.CP else (LOG,):
             demand(name in checked, Duty.RECORDS, f"there is no {name}")
 
@@ -111,5 +111,5 @@ def _expect_no_more(line: TestConnection) -> None:
 
 
 def _expect_no_outcome(other: Counterparty) -> None:
-    for name in (AGREEMENT, POLICY_CSV, DEMAND_CSV):
+    for name in (AGREEMENT, POLICY_CSV, DEMAND_CSV, TOTALS_CSV):
         demand(not (other.program.out / name).exists(), Duty.BOTH_SIGNATURES, f"the program wrote {name}")

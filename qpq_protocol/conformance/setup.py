@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.conformance.identities import KeyType
 from qpq_protocol.conformance.market import DISCOUNT, PRICE, USERS
 from qpq_protocol.market.model import Role
@@ -10,8 +11,6 @@ from qpq_protocol.protocol.method import MethodName
 from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS
 from qpq_protocol.protocol.methods.registry import METHODS
 from qpq_protocol.protocol.stance import Stance
-
-PARTIES = (Role.CP, Role.CDN)
 
 
 @dataclass(frozen=True)
