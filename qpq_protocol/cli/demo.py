@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> Exit:
         tell("Two processes negotiate over mutual TLS.")
         outcome = _negotiate(out, args.method)
         for role in _NAMES:
-            verify(out / role, [out / "certs" / name / "cert.pem" for name in _NAMES])
+            verify(out / role, {name: out / "certs" / name / "cert.pem" for name in _NAMES})
     status = conclude(outcome, as_json=args.json)
     tell("Both audit logs and the signed agreement verify.")
     if args.out:

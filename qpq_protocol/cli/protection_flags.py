@@ -26,8 +26,7 @@ def protection(args: argparse.Namespace) -> "Protection | None":
         return None
     if args.protect is None or args.epsilon is None:
         raise InputError("protection needs both --protect DELTA and --epsilon E")
-    from qpq_protocol.market.noise.protection import (
-        Protection,  # Only now, since the tables' modules load slowly.
-    )
+    # Imported only now, since the tables' modules load slowly.
+    from qpq_protocol.market.noise.protection import Protection
 
     return Protection(args.protect, args.epsilon, key=args.noise_key)

@@ -17,7 +17,6 @@ from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.node.listener import Listener
 from qpq_protocol.node.tableless import TablelessNode
 from qpq_protocol.outcome import Outcome, Progress
-from qpq_protocol.pki.trust import Trust
 
 _SIZES = ("max_users", "max_candidates", "max_items", "max_zones", "max_tariff_size")
 
@@ -75,17 +74,15 @@ def tableless_node(args: argparse.Namespace) -> TablelessNode:
     """The party that the flags describe, as far as finishing a signed folder needs it."""
     role = Role(args.role)
     trust = {counterparty(role): credentials.trust(args)}
-    if args.trust_mediator:
-        trust[Role.MEDIATOR] = Trust(*args.trust_mediator, names=args.trust_mediator_name or ())
-    elif args.mediator == "third-party":
-        trust[Role.MEDIATOR] = trust[counterparty(role)]
+    if args.trust_mediator or args.mediator == "third-party":
+        trust[Role.MEDIATOR] = credentials.mediator_trust(args) or trust[counterparty(role)]
     return TablelessNode(
         role, credentials.identity(args), trust, args.out, limits(args), args.keep_transcript
     )
 
 
 def accept_one(listener: Listener, timeout: float | None) -> Outcome:
-    with listener, ended_by_sigterm(), cancelled_by(signal.SIGINT) as cancel:
+    with listener, cancelled_by(signal.SIGINT) as cancel:
         warn(f"Listening on {listener.address}")
         return listener.accept(timeout=timeout, progress=show_progress, cancel=cancel)
 

@@ -52,7 +52,9 @@ def aborted(entry: Entry) -> AbortedError:
     abort = entry.message.abort
     code = code_name(abort)
     causes = [_MEANINGS[code]] if code in _MEANINGS else []
-    if abort.rule and abort.culprit in ROLES:
+    if abort.rule == Rule.CLOCK.number:
+        causes = [f"{_clocks_differ()}. Compare it with that of {NAMES[entry.sender]}"]
+    elif abort.rule and abort.culprit in ROLES:
         causes.append(f"it says that {NAMES[ROLES[abort.culprit]]} broke rule R{abort.rule}")
     return AbortedError(
         f"{NAMES[entry.sender]} ended the negotiation with {code}: {'; '.join(causes) or 'no more is known'}",
@@ -96,13 +98,18 @@ def _blame(violation: Violation, negotiation: Negotiation, culprit: Role) -> str
     if violation.rule is Rule.CLOCK and culprit in negotiation.stances:
         theirs = datetime.fromtimestamp(negotiation.stances[culprit].issued_at, UTC)
         return (
-            f"the two clocks differ too much (R{Rule.CLOCK.number}): this side's shows {datetime.now(UTC):%F %T} "
-            f"UTC, and {NAMES[culprit]}'s showed {theirs:%F %T} UTC. Either may be the wrong one"
+            f"{_clocks_differ()}, and {NAMES[culprit]}'s showed {theirs:%F %T} UTC. "
+            "Either may be the wrong one"
         )
     blame = f"{NAMES[culprit]} broke the protocol: {violation}"
     if "certificates changed" in violation.detail:
         return f"{blame}. If it has renewed its certificate since this began, run both again to start afresh"
     return blame
+
+
+def _clocks_differ() -> str:
+    now = datetime.now(UTC)
+    return f"the two clocks differ too much (R{Rule.CLOCK.number}): this side's shows {now:%F %T} UTC"
 
 
 def _abort(code: str, rule: Rule | None = None, culprit: Role | None = None) -> pb.Abort:

@@ -69,8 +69,8 @@ def checked_warm_start(folder: StrPath, provider: ContentProvider | None) -> War
 def _why_none_was_left(folder: Path) -> str | None:
     """None if the folder is not the provider's, or should have had a warm start."""
     if not (folder / RESULT).exists():
-        failed = (folder / LOG).exists() and not (folder / AGREEMENT).exists()
-        return "has no result" if failed else None
+        began = (folder / LOG).exists() or any(folder.glob(f"failed-*/{LOG}"))
+        return "has no result" if began and not (folder / AGREEMENT).exists() else None
     if load_private(folder / RESULT, RESULT).get("role") != Role.CP:
         return None
     earlier = load_result(folder)
