@@ -32,16 +32,11 @@ class Counterparty:
         setup: Setup,
         nodes: HonestNodes,
         program: Program,
-        lines: list[TestConnection],
+        connections: list[TestConnection],
         stranger: Identity,
     ) -> None:
-        self.setup, self.nodes, self.program, self.lines, self.stranger = (
-            setup,
-            nodes,
-            program,
-            lines,
-            stranger,
-        )
+        self.setup, self.nodes, self.program = setup, nodes, program
+        self.connections, self.stranger = connections, stranger
         self.playing = True
         """False once it has cheated or fallen silent. From then on it only listens."""
         self._ticket = b""
@@ -71,18 +66,19 @@ class Counterparty:
     def open(self, lacking: int = 0) -> None:
         """Start new calls, as a node that lacks that many of the last messages, and bring both ends level."""
         held = len(self.transcript) - lacking
-        for line in self.lines:
-            line.connect()
-            line.send([sync_frame(self.sync(line, held))])
-        for line in self.lines:
-            while (frame := line.receive("the program's Sync")) is None:
-                line.connect()  # A listener may turn a call away until it has noticed that the last one broke.
-                line.send([sync_frame(self.sync(line, held))])
-            self.take_sync(line, frame)
-            line.level = held
-        for line in self.lines:
-            for index in range(line.receipt, held):
-                self._send(line, index)
+        for connection in self.connections:
+            connection.connect()
+            connection.send([sync_frame(self.sync(connection, held))])
+        for connection in self.connections:
+            while (frame := connection.receive("the program's Sync")) is None:
+                # A listener may turn a call away until it has noticed that the last one broke.
+                connection.connect()
+                connection.send([sync_frame(self.sync(connection, held))])
+            self.take_sync(connection, frame)
+            connection.level = held
+        for connection in self.connections:
+            for index in range(connection.receipt, held):
+                self._send(connection, index)
         self.catch_up()
 
     def begin_again(self) -> None:
@@ -93,11 +89,13 @@ class Counterparty:
         self.nodes, self._ticket = self.nodes.another(), b""
         self.open()
 
-    def sync(self, line: TestConnection, held: int) -> Sync:
+    def sync(self, connection: TestConnection, held: int) -> Sync:
         hashed = self.transcript.hashes[held]
-        return Sync(role=WIRE_ROLES[line.role], messages=held, transcript=hashed, ticket=line.ticket)
+        return Sync(
+            role=WIRE_ROLES[connection.role], messages=held, transcript=hashed, ticket=connection.ticket
+        )
 
-    def take_sync(self, line: TestConnection, frame: Frame) -> None:
+    def take_sync(self, connection: TestConnection, frame: Frame) -> None:
         demand(
             frame.HasField("sync"), Duty.SYNC_FIRST, "the program sent something else where a Sync was due"
         )
@@ -115,45 +113,47 @@ class Counterparty:
             self._ticket = self._ticket or sync.ticket
             demand_equal("the length of Sync.ticket", len(sync.ticket), 16, Duty.SYNC_FIRST)
             demand_equal("Sync.ticket", sync.ticket, self._ticket, Duty.SYNC_FIRST)
-        line.receipt = sync.messages
+        connection.receipt = sync.messages
 
-    def line_of(self, role: Role | None = None) -> TestConnection:
-        """The line on which that role's messages go, by default the speaker's."""
+    def connection_of(self, role: Role | None = None) -> TestConnection:
+        """The connection on which that role's messages go, by default the speaker's."""
         role = role or self.negotiation.speaker
-        return next((line for line in self.lines if line.role is role), self.lines[0])
+        return next(
+            (connection for connection in self.connections if connection.role is role), self.connections[0]
+        )
 
     # Speaking.
 
     def tell(self, move: UnsignedMessage, envelope: Envelope | None = None) -> None:
         """Send a message that breaks no rule."""
         self.catch_up()
-        line, envelope = self.line_of(move.sender), envelope or self.nodes.sign(move)
+        connection, envelope = self.connection_of(move.sender), envelope or self.nodes.sign(move)
         self.nodes.accept(envelope, move.blocks)
-        self._send(line, line.level)
-        line.level += 1
+        self._send(connection, connection.level)
+        connection.level += 1
 
-    def cheat(self, frames: Iterable[bytes], line: TestConnection | None = None) -> None:
+    def cheat(self, frames: Iterable[bytes], connection: TestConnection | None = None) -> None:
         """Send anything, and play no further."""
         self.catch_up()
-        (line or self.line_of()).send(frames)
+        (connection or self.connection_of()).send(frames)
         self.playing = False
 
     def frames(self, move: UnsignedMessage) -> list[bytes]:
         """With each block in a frame of its own."""
         return list(message_frames(self.nodes.sign(move), move.blocks, share_up_to=0))
 
-    def _send(self, line: TestConnection, index: int) -> None:
+    def _send(self, connection: TestConnection, index: int) -> None:
         entry = self.transcript.entries[index]
         blocks = self.nodes.blocks[index] if self.negotiation.blocks_reach(entry, self.setup.role) else ()
-        line.send(message_frames(entry.envelope, blocks))
+        connection.send(message_frames(entry.envelope, blocks))
 
     # Listening.
 
     def hear(self, *, knows_its_tables: bool = True) -> Entry:
         """Take the program's next message, which the referee judges as it would any other."""
         self.catch_up()
-        line = self.lines[0]
-        envelope = self.next_envelope(line, f"the message due in {self.negotiation.state.name}")
+        connection = self.connections[0]
+        envelope = self.next_envelope(connection, f"the message due in {self.negotiation.state.name}")
         entry = self.transcript.authenticate(envelope)
         if entry.body == "abort":
             # It names the place after the last message that it accepted.
@@ -164,46 +164,48 @@ class Counterparty:
             )
         try:
             self.negotiation.check(entry)
-            self.nodes.accept(envelope, self._blocks(line, entry))
+            self.nodes.accept(envelope, self._blocks(connection, entry))
         except Violation as broken:
             raise Failed(
                 f"the program broke a rule: {broken}\n{explain(self.nodes, entry, broken.rule)}"
             ) from None
-        line.level += 1
+        connection.level += 1
         if knows_its_tables and entry.body not in (Body.HELLO, Body.TERMS):
             (tariff if self.setup.method == "tariff" else lists).check_message(self.nodes, entry)
         return entry
 
     def catch_up(self) -> None:
-        """Take the messages that the program owes a line: those it relays, and those it sends again."""
-        duty = Duty.RELAY if len(self.lines) > 1 else Duty.RESEND
-        for line in self.lines:
-            for entry in self.transcript.entries[line.level :]:
-                envelope = self.next_envelope(line, f"a copy of message {line.level} (R{duty.number})")
+        """Take the messages that the program owes a connection: those it relays, and those it sends again."""
+        duty = Duty.RELAY if len(self.connections) > 1 else Duty.RESEND
+        for connection in self.connections:
+            for entry in self.transcript.entries[connection.level :]:
+                envelope = self.next_envelope(
+                    connection, f"a copy of message {connection.level} (R{duty.number})"
+                )
                 demand(
                     envelope.payload == entry.envelope.payload
                     and entry.envelope.certificates in ([], envelope.certificates),
                     Duty.RELAY if duty is Duty.RELAY else Duty.SIGN_ONCE,
-                    f"the program sent something other than message {line.level} in its place",
+                    f"the program sent something other than message {connection.level} in its place",
                 )
-                self._blocks(line, self.transcript.authenticate(envelope))
-                line.level += 1
+                self._blocks(connection, self.transcript.authenticate(envelope))
+                connection.level += 1
 
-    def next_envelope(self, line: TestConnection, awaited: str) -> Envelope:
-        if (frame := line.receive(awaited)) is None:
+    def next_envelope(self, connection: TestConnection, awaited: str) -> Envelope:
+        if (frame := connection.receive(awaited)) is None:
             raise Failed(f"the call ended without {awaited}")
-        last = self.transcript.entries[line.level - 1].body if line.level else ""
+        last = self.transcript.entries[connection.level - 1].body if connection.level else ""
         demand(
             not (frame.HasField("blocks") and last == "margins"), Duty.MARGINS_STAY, "margins were passed on"
         )
         demand(frame.HasField("envelope"), Rule.FRAME_ORDER, f"another frame came in place of {awaited}")
         return frame.envelope
 
-    def _blocks(self, line: TestConnection, entry: Entry) -> list[bytes]:
-        listed = entry.message.blocks if self.negotiation.blocks_reach(entry, line.role) else ()
+    def _blocks(self, connection: TestConnection, entry: Entry) -> list[bytes]:
+        listed = entry.message.blocks if self.negotiation.blocks_reach(entry, connection.role) else ()
         blocks: list[bytes] = []
         while len(blocks) < len(listed):
-            frame = line.receive("a block")
+            frame = connection.receive("a block")
             if frame is None or not frame.blocks.contents:
                 raise Failed(f"a block of the {entry.body} is missing (R{Rule.FRAME_ORDER.number})")
             blocks += frame.blocks.contents

@@ -31,8 +31,8 @@ def judge_ending(case: Case, other: Counterparty) -> None:
 
 
 def expect_quiet_end(other: Counterparty, status: str) -> None:
-    for line in other.lines:
-        _expect_no_more(line)
+    for connection in other.connections:
+        _expect_no_more(connection)
     other.program.expect_end(status, 1)
     _expect_no_outcome(other)
 
@@ -49,14 +49,14 @@ def _signed(other: Counterparty, ending: Signed) -> None:
     if statement.agreed != ending.agreed or ending.reason not in (None, reason):
         due = f"{'agreed' if ending.agreed else 'no_deal'} ({ending.reason or 'for any reason'})"
         raise Failed(f"the outcome is {status} ({reason}), where {due} was due")
-    for line in other.lines:
-        line.send([sync_frame(other.sync(line, count))])
-    for line in other.lines:
-        if line.receipt < count and (frame := line.receive("the program's receipt")):
-            other.take_sync(line, frame)
-        demand(line.receipt == count, Duty.RECEIPT, "the program sent no receipt")
-    for line in other.lines:
-        line.cut(flush=True)
+    for connection in other.connections:
+        connection.send([sync_frame(other.sync(connection, count))])
+    for connection in other.connections:
+        if connection.receipt < count and (frame := connection.receive("the program's receipt")):
+            other.take_sync(connection, frame)
+        demand(connection.receipt == count, Duty.RECEIPT, "the program sent no receipt")
+    for connection in other.connections:
+        connection.cut(flush=True)
     other.program.expect_end(status, 0 if statement.agreed else 3)
     try:
         _check_files(other, audited=ending.audited)
@@ -82,8 +82,8 @@ def _check_files(other: Counterparty, *, audited: bool) -> None:
 
 
 def _refused(other: Counterparty, rules: list[Rule]) -> None:
-    for line in other.lines:
-        entry = other.transcript.authenticate(other.next_envelope(line, "an abort"))
+    for connection in other.connections:
+        entry = other.transcript.authenticate(other.next_envelope(connection, "an abort"))
         if entry.body != "abort" or entry.sender is not other.setup.role:
             raise Failed(f"the program went on with a {entry.body}, where it had to abort")
         if entry.message.sequence > len(other.transcript):
@@ -98,16 +98,16 @@ def _refused(other: Counterparty, rules: list[Rule]) -> None:
         if not any(code_name(abort) == rule.code and abort.rule in (0, rule.number) for rule in rules):
             due = " or ".join(f"{rule.code} for R{rule.number}" for rule in rules)
             raise Failed(f"the program aborted with {describe_abort(entry)}, where {due} was due")
-    for line in other.lines:
-        _expect_no_more(line)
+    for connection in other.connections:
+        _expect_no_more(connection)
     other.program.expect_end("error", 1, 2)
     _expect_no_outcome(other)
 
 
-def _expect_no_more(line: TestConnection) -> None:
-    if frame := line.receive("the program to end the call"):
+def _expect_no_more(connection: TestConnection) -> None:
+    if frame := connection.receive("the program to end the call"):
         raise Failed(f"the program sent another {frame.WhichOneof('content')} where it had to stop")
-    line.cut()
+    connection.cut()
 
 
 def _expect_no_outcome(other: Counterparty) -> None:

@@ -44,25 +44,25 @@ class CaseLauncher:
         port, shown = free_port() if setup.listens else None, nodes.identities[setup.role].chain
         with ExitStack() as stack:
             stranger = self._identity(_STRANGER)
-            lines = [
+            connections = [
                 TestConnection(
                     role, stranger if setup.stranger_listens else nodes.identities[role], program, shown, port
                 )
                 for role in setup.neighbours
             ]
-            for line in lines:
-                stack.callback(line.close)
+            for connection in connections:
+                stack.callback(connection.close)
             stack.callback(program.kill)
             flags = [
                 *self._flags(setup, nodes),
-                ("--listen" if setup.listens else "--connect", lines[0].address),
+                ("--listen" if setup.listens else "--connect", connections[0].address),
                 ("--out", program.out),
                 ("--timeout", f"{setup.timeout or time_limit:g}"),
                 ("--json",),
             ]
             program.command += [str(word) for flag in flags for word in flag]
             program.start()
-            yield Counterparty(setup, nodes, program, lines, stranger)
+            yield Counterparty(setup, nodes, program, connections, stranger)
 
     def _flags(self, setup: Setup, nodes: HonestNodes) -> Iterator[tuple[object, ...]]:
         yield "--identity", self._home(nodes.identities[setup.role])

@@ -24,7 +24,7 @@ def title(case: Case) -> str:
 
 
 def as_text(result: Result) -> str:
-    heading = f"{_MARKS[result.verdict]:<6}{title(result.case)}"
+    heading = f"{_MARKS[result.status]:<6}{title(result.case)}"
     lines = (f"{heading}: {result.detail}" if result.detail else heading).split("\n")
     if result.fails_the_run and result.command:
         lines += [f"$ {result.command}", *(f"| {line[:_LONGEST_LINE]}" for line in _shown(result.stderr))]
@@ -41,9 +41,9 @@ def _shown(stderr: str) -> list[str]:
 
 
 def summary(results: Sequence[Result], seconds: float) -> str:
-    counts = Counter(result.verdict for result in results)
+    counts = Counter(result.status for result in results)
     return (
-        ", ".join(f"{counts[verdict]} {verdict}" for verdict in CaseStatus if counts[verdict])
+        ", ".join(f"{counts[status]} {status}" for status in CaseStatus if counts[status])
         + f" in {seconds:.0f} s"
     )
 
@@ -57,11 +57,11 @@ def as_junit(results: Sequence[Result], seconds: float) -> bytes:
         case = ElementTree.SubElement(
             suite, "testcase", classname=group, name=name, time=f"{result.seconds:.3f}"
         )
-        message = printable(f"{result.verdict}: {result.detail}")
+        message = printable(f"{result.status}: {result.detail}")
         if result.fails_the_run:
             ElementTree.SubElement(case, "failure", message=message).text = printable(result.command)
             ElementTree.SubElement(case, "system-err").text = printable(result.stderr)
-        elif result.verdict is not CaseStatus.PASSED:
+        elif result.status is not CaseStatus.PASSED:
             ElementTree.SubElement(case, "skipped", message=message)
     suite.set("failures", str(len(suite.findall("*/failure"))))
     suite.set("skipped", str(len(suite.findall("*/skipped"))))

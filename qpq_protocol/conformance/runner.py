@@ -43,7 +43,7 @@ class Result:
     """One case's status, with what is needed to understand a failure."""
 
     case: Case
-    verdict: CaseStatus
+    status: CaseStatus
     detail: str = ""
     seconds: float = 0.0
     command: str = ""
@@ -51,7 +51,7 @@ class Result:
 
     @property
     def fails_the_run(self) -> bool:
-        return self.verdict in (CaseStatus.FAILED, CaseStatus.UNEXPECTED_PASS)
+        return self.status in (CaseStatus.FAILED, CaseStatus.UNEXPECTED_PASS)
 
 
 def select(patterns: Sequence[str], roles: Collection[Role] = tuple(Role)) -> list[Case]:
@@ -113,9 +113,9 @@ class Runner:
                 result = self._play(case, time_limit)
         except Skipped as reason:
             result = Result(case, CaseStatus.SKIPPED, str(reason))
-        if case.name in self._expected and result.verdict is CaseStatus.FAILED:
-            result = replace(result, verdict=CaseStatus.EXPECTED_FAILURE)
-        elif case.name in self._expected and result.verdict is CaseStatus.PASSED:
+        if case.name in self._expected and result.status is CaseStatus.FAILED:
+            result = replace(result, status=CaseStatus.EXPECTED_FAILURE)
+        elif case.name in self._expected and result.status is CaseStatus.PASSED:
             result = Result(case, CaseStatus.UNEXPECTED_PASS, "take it off the list of expected failures")
         return replace(result, seconds=time.monotonic() - began)
 

@@ -71,7 +71,7 @@ def first_refusals():
 @pytest.mark.parametrize("case", first_refusals(), ids=lambda case: f"{case.rule.name}-{case.setup.role}")
 def test_the_first_case_of_a_rule_fails_when_the_rule_is_not_checked(tmp_path, case):
     result = play(tmp_path, case.rule.name, case.name)
-    assert result.verdict is CaseStatus.FAILED
+    assert result.status is CaseStatus.FAILED
     # Only what the program sent counts, so that a slow machine or a broken mutant proves nothing.
     assert "went on with" in result.detail or "aborted with" in result.detail, result
 
@@ -80,7 +80,7 @@ def test_the_first_case_of_a_rule_fails_when_the_rule_is_not_checked(tmp_path, c
 def test_a_case_fails_when_a_duty_is_neglected(tmp_path, duty):
     name, symptom = NOTICED[duty]
     result = play(tmp_path, duty.name, name, 2.0 if duty is Duty.GIVE_UP else 30.0)
-    assert result.verdict is CaseStatus.FAILED
+    assert result.status is CaseStatus.FAILED
     assert symptom in result.detail, result
 
 
@@ -117,7 +117,7 @@ def test_a_case_fails_when_a_duty_is_neglected(tmp_path, duty):
 )
 def test_a_false_value_is_shown_beside_the_true_one(tmp_path, mutant, name, symptom):
     result = play(tmp_path, mutant, name)
-    assert result.verdict is CaseStatus.FAILED
+    assert result.status is CaseStatus.FAILED
     assert re.search(symptom, result.detail), result
 
 
@@ -133,5 +133,5 @@ def test_a_false_value_is_shown_beside_the_true_one(tmp_path, mutant, name, symp
 )
 def test_the_right_abort_is_no_refusal_without_a_clean_end(tmp_path, afterwards, symptom):
     result = play(tmp_path, afterwards, "forged/no-signature", 2.0 if afterwards == "hang" else 30.0)
-    assert result.verdict is CaseStatus.FAILED
+    assert result.status is CaseStatus.FAILED
     assert symptom in result.detail, result

@@ -21,7 +21,7 @@ _CCR = replace(MEDIATOR, method="ccr")
 def _cp_aborts(other: Counterparty) -> None:
     aborts(other)
     entry = other.transcript.authenticate(
-        other.next_envelope(other.line_of(Role.CDN), "the provider's abort")
+        other.next_envelope(other.connection_of(Role.CDN), "the provider's abort")
     )
     demand(
         (entry.body, entry.sender) == ("abort", Role.CP), Duty.RELAY, "the provider's abort was not passed on"
@@ -29,7 +29,7 @@ def _cp_aborts(other: Counterparty) -> None:
 
 
 def _on_the_other_call(other: Counterparty) -> None:
-    other.cheat(other.frames(other.nodes.draft()), other.line_of(Role.CDN))
+    other.cheat(other.frames(other.nodes.draft()), other.connection_of(Role.CDN))
 
 
 CASES = (

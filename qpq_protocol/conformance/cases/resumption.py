@@ -24,9 +24,9 @@ def loses_the_message(other: Counterparty) -> None:
 def cuts_between_blocks(other: Counterparty) -> None:
     move = other.nodes.draft()
     other.catch_up()
-    line = other.line_of()
-    line.send(other.frames(move)[:-1])
-    line.cut(flush=True)
+    connection = other.connection_of()
+    connection.send(other.frames(move)[:-1])
+    connection.cut(flush=True)
     other.open()
     other.tell(move)
 
@@ -64,10 +64,10 @@ def _starts_afresh(other: Counterparty) -> None:
 
 def _hands_back_an_old_hello(other: Counterparty) -> None:
     """The hello bears the program's own signature, but not the nonce that it holds now."""
-    line, old = other.lines[0], other.nodes.another().rehearse().transcript
-    line.connect()
-    other.take_sync(line, line.receive("the program's Sync") or Frame())
-    sync = other.sync(line, 0)
+    connection, old = other.connections[0], other.nodes.another().rehearse().transcript
+    connection.connect()
+    other.take_sync(connection, connection.receive("the program's Sync") or Frame())
+    sync = other.sync(connection, 0)
     sync.messages, sync.transcript = 1, old.hashes[1]
     other.cheat([sync_frame(sync), *message_frames(old.entries[0].envelope)])
 

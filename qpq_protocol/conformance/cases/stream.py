@@ -52,26 +52,30 @@ def _speaks_http2(port: int, *, tls: bool) -> bool:
 
 
 def _strangers_call_first(other: Counterparty) -> None:
-    line = other.lines[0]
-    assert line.port
-    line.await_port()
-    demand(not _speaks_http2(line.port, tls=False), Duty.MUTUAL_TLS, "the program answered without TLS")
-    demand(not _speaks_http2(line.port, tls=True), Duty.MUTUAL_TLS, "the program asked for no certificate")
-    partner, line.identity = line.identity, other.stranger
-    line.connect()
-    line.send([sync_frame(other.sync(line, 0))])
+    connection = other.connections[0]
+    assert connection.port
+    connection.await_port()
+    demand(not _speaks_http2(connection.port, tls=False), Duty.MUTUAL_TLS, "the program answered without TLS")
     demand(
-        line.receive("the stranger's call to end") is None, Duty.MUTUAL_TLS, "the program answered a stranger"
+        not _speaks_http2(connection.port, tls=True), Duty.MUTUAL_TLS, "the program asked for no certificate"
     )
-    line.identity = partner
+    partner, connection.identity = connection.identity, other.stranger
+    connection.connect()
+    connection.send([sync_frame(other.sync(connection, 0))])
+    demand(
+        connection.receive("the stranger's call to end") is None,
+        Duty.MUTUAL_TLS,
+        "the program answered a stranger",
+    )
+    connection.identity = partner
     other.open()
 
 
 def _waits_in_vain(other: Counterparty) -> None:
-    while other.program.running and other.lines[0].calls.empty():
+    while other.program.running and other.connections[0].calls.empty():
         other.program.pause("the program to give up")
     demand(
-        other.lines[0].calls.empty(),
+        other.connections[0].calls.empty(),
         Duty.MUTUAL_TLS,
         "the program spoke to a listener that it does not trust",
     )
@@ -79,7 +83,7 @@ def _waits_in_vain(other: Counterparty) -> None:
 
 
 def _calls_as_another(other: Counterparty) -> None:
-    other.lines[0].identity = other.stranger
+    other.connections[0].identity = other.stranger
     other.open()
     if other.setup.role is Role.CP:
         other.hear()
@@ -88,10 +92,10 @@ def _calls_as_another(other: Counterparty) -> None:
 
 def _opens_with(frames: Callable[[Counterparty], list[bytes]]) -> Act:
     def act(other: Counterparty) -> None:
-        line = other.lines[0]
-        line.connect()
-        frame = line.receive("the program's Sync")
-        other.take_sync(line, frame or Frame())
+        connection = other.connections[0]
+        connection.connect()
+        frame = connection.receive("the program's Sync")
+        other.take_sync(connection, frame or Frame())
         other.cheat(frames(other))
 
     return act
@@ -99,7 +103,7 @@ def _opens_with(frames: Callable[[Counterparty], list[bytes]]) -> Act:
 
 def _false_sync(path: str, value: object) -> Act:
     def frames(other: Counterparty) -> list[bytes]:
-        sync = other.sync(other.lines[0], 0)
+        sync = other.sync(other.connections[0], 0)
         assign(sync, path, value)
         hello = other.frames(other.nodes.draft()) if other.setup.role is Role.CDN else []
         return [sync_frame(sync), *hello]
@@ -117,12 +121,12 @@ def _repeats_the_envelope(other: Counterparty) -> None:
 
 
 def _sends_blocks_singly(other: Counterparty) -> None:
-    move, line = other.nodes.draft(), other.line_of()
+    move, connection = other.nodes.draft(), other.connection_of()
     other.catch_up()
     envelope = other.nodes.sign(move)
     other.nodes.accept(envelope, move.blocks)
-    line.send(message_frames(envelope, move.blocks, share_up_to=0))
-    line.level += 1
+    connection.send(message_frames(envelope, move.blocks, share_up_to=0))
+    connection.level += 1
 
 
 def _adds_a_block(other: Counterparty) -> None:
@@ -182,7 +186,7 @@ CASES = (
         "stream/second-sync",
         Rule.FRAME_ORDER,
         CP,
-        {State.CDN_TERMS: _slips_in(lambda other: sync_frame(other.sync(other.lines[0], 2)))},
+        {State.CDN_TERMS: _slips_in(lambda other: sync_frame(other.sync(other.connections[0], 2)))},
     ),
     Case("stream/garbage", Rule.FRAME_ORDER, CDN, {State.CP_HELLO: _slips_in(lambda _: b"\xff" * 40)}),
     Case(
