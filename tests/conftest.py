@@ -1,8 +1,11 @@
 import pytest
 
 from tests.compatibility.release import Release
-from tests.peers import Stage
+from tests.forking import Warm
+from tests.peers import Process, Stage
 from tests.tiers import NOT_QUICK, QUICK, SLOW
+
+Process.warm = Warm("tests.warm")  # Only here, since the benchmarks measure whole processes.
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.

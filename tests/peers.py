@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from qpq_protocol import Identity, Limits, Mediator, Peer, Terms, verify
+from tests.forking import Forked
 from tests.markets import load_case
 
 CASES = Path(__file__).parent / "cases"
@@ -100,13 +101,21 @@ def free_address():
 
 
 class Process:
-    """A `qpq` command. Leaving the `with` block ends it."""
+    """A `qpq` command. Leaving the `with` block ends it.
 
-    def __init__(self, *words, program=("-m", "qpq_protocol"), **options):
-        command = [sys.executable, *map(str, program), *map(str, words)]
-        self.popen = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
-        )
+    Under pytest it is a fork of a warm interpreter, unless it is `fresh` or has options other than `cwd`.
+    """
+
+    warm = None
+
+    def __init__(self, *words, program=("-m", "qpq_protocol"), fresh=False, **options):
+        words = [*map(str, program), *map(str, words)]
+        if self.warm and not fresh and options.keys() <= {"cwd"}:
+            self.popen = Forked(self.warm, words, **options)
+        else:
+            self.popen = subprocess.Popen(
+                [sys.executable, *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+            )
 
     def address(self):
         before = []

@@ -13,17 +13,17 @@ from qpq_protocol.cli.main import COMMANDS, main
 from tests.peers import ANY_PORT, CASES, Process, free_address, qpq
 
 
-def two_processes(cp_words, cdn_words):
-    with Process(*cdn_words, "--listen", ANY_PORT) as cdn:
-        return qpq(*cp_words, "--connect", cdn.address()), cdn.finish()
+def two_processes(cp_words, cdn_words, **options):
+    with Process(*cdn_words, "--listen", ANY_PORT, **options) as cdn:
+        return qpq(*cp_words, "--connect", cdn.address(), **options), cdn.finish()
 
 
 @pytest.mark.parametrize("case", sorted(path.name for path in CASES.iterdir()))
 def test_every_reference_case_gives_its_result_between_two_processes(stage, case):
     expected = json.loads((CASES / case / "expected.json").read_text())
-    results = dict(
-        zip(("cp", "cdn"), two_processes(stage.flags("cp", case), stage.flags("cdn", case)), strict=True)
-    )
+    # In one case both interpreters start from nothing, as a user's do.
+    ended = two_processes(stage.flags("cp", case), stage.flags("cdn", case), fresh=case == "ties")
+    results = dict(zip(("cp", "cdn"), ended, strict=True))
     product = 1.0
     for role, process in results.items():
         result = process.json

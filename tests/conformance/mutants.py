@@ -5,16 +5,13 @@ Importing this module changes how the product is imported, so only a mutant's ow
 
 # ruff: noqa: E402
 import ast
-import gc
 import os
 import shutil
 import signal
 import sys
-import tempfile
 import time
 from dataclasses import replace
 from importlib.machinery import SourceFileLoader
-from pathlib import Path
 
 
 class _RaiseThroughRequire(ast.NodeTransformer):
@@ -38,25 +35,20 @@ def _get_code(loader, name, compiled=SourceFileLoader.get_code):
 assert "qpq_protocol.protocol.negotiation" not in sys.modules
 SourceFileLoader.get_code = _get_code
 
-import filelock  # noqa: F401 (the product imports it on first use)
 import grpc
-import pytest  # noqa: F401 (each fork imports the main script anew, which is pytest's)
 from cryptography.hazmat.primitives import hashes
 
-import qpq_protocol.cli.mediate
-import qpq_protocol.cli.negotiate  # noqa: F401
+import tests.warm  # noqa: F401 (it loads the commands and the kernels once, before the forks)
 from qpq_protocol.audit.journal import Journal
 from qpq_protocol.bargaining.distributed import certificate, local
 from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.cli.main import main
-from qpq_protocol.conformance.cases import CASES
-from qpq_protocol.conformance.launcher import CaseLauncher
 from qpq_protocol.market.network import Placement
 from qpq_protocol.market.tariff.grouping import Runs
 from qpq_protocol.market.tariff.totals import Totals
-from qpq_protocol.node import failures, roles, telemetry
+from qpq_protocol.node import failures, roles
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.session import Session
@@ -205,19 +197,6 @@ AFTER = {
     "success": lambda: sys.exit(0),
     "agreement": lambda: shutil.copy(__file__, f"{_out()}/agreement.json"),
 }
-
-
-def _load_kernels():
-    """Once, before the forks, and not in each of them."""
-    with tempfile.TemporaryDirectory() as folder:
-        launcher = CaseLauncher(Path(folder), {})
-        for setup in {frozenset(case.setup.features): case.setup for case in CASES}.values():
-            launcher.nodes(setup).rehearse()
-    telemetry._api()
-    gc.freeze()  # Or each fork's collector would copy every page.
-
-
-_load_kernels()
 
 
 def run():
