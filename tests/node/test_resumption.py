@@ -1,5 +1,6 @@
 """Faults at every message. QPQ_ALL_FAULTS=1 runs every kill, and not only a sample."""
 
+import json
 import os
 import shutil
 import signal
@@ -12,9 +13,18 @@ from pathlib import Path
 
 import pytest
 
-from qpq_protocol import InDoubtError, InputError, Limits, NegotiationError, TransportError, VerificationError
+from qpq_protocol import (
+    InDoubtError,
+    InputError,
+    Limits,
+    NegotiationError,
+    Protection,
+    TransportError,
+    VerificationError,
+)
 from qpq_protocol.audit.journal import Journal
 from qpq_protocol.audit.own_log import OwnLog
+from qpq_protocol.cli.config import as_flag
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.transcript import Transcript
 from tests.markets import load_case, random_market
@@ -23,26 +33,56 @@ from tests.relay import Relay
 
 SHORT = replace(TERMS, max_rounds=4)
 MESSAGES = 5 + 3 * SHORT.max_rounds + 4
-RECORDS = MESSAGES + 2
 
-KILLS = list(product(("cp", "cdn"), ("before", "torn", "after", "full"), range(1, RECORDS + 1)))
-SAMPLE = [
-    ("cp", "torn", 6),
-    ("cdn", "after", 11),
-    ("cp", "full", 10),
-    ("cp", "after", RECORDS - 1),
-    ("cdn", "before", RECORDS - 1),
-    ("cdn", "torn", RECORDS),
-]
-SERVER_SAMPLE = [("cdn", "full", RECORDS - 1)]
+# For each method: how many records a log has, and each side's settings.
+RECORDS = {"dcr": MESSAGES + 2, "tariff": 14}
+SETTINGS = {
+    "dcr": {role: {"max_rounds": SHORT.max_rounds} for role in OTHER},
+    "tariff": {
+        "cp": {"method": "tariff", "min_users": 1},
+        "cdn": {"method": "tariff", "protect": 0.0005, "epsilon": 1},
+    },
+}
+NOISE_KEY = f"qpq-noise-key 1\n{bytes(32).hex()}\n"
+VICTIM = Path(__file__).with_name("victim.py")
+
+
+def kills(*sample):
+    """Parametrise a test with every fault at every record, or by default with that sample."""
+    every = [
+        (method, *kill)
+        for method, records in RECORDS.items()
+        for kill in product(OTHER, ("before", "torn", "after", "full"), range(1, records + 1))
+    ]
+    assert set(sample) <= set(every)
+    chosen = every if os.environ.get("QPQ_ALL_FAULTS") else sample
+    return pytest.mark.parametrize(("method", "role", "fault", "record"), chosen)
+
+
+def peer_for(stage, method, role, **options):
+    """The library's peer that has those settings."""
+    if method == "dcr":
+        return stage.peer(role, terms=SHORT, **options)
+    own = {"min_users": 1} if role == "cp" else {"protection": Protection(0.0005, 1, key=bytes(32))}
+    return stage.peer(role, method=method, **own, **options)
 
 
 @pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
-    stage = Stage(tmp_path_factory.mktemp("undisturbed"))
-    stage.negotiate(terms=SHORT)
-    assert len(stage.log("cp")) == RECORDS
-    return stage.verify("cp")
+def references(tmp_path_factory):
+    """For each method, the stage of a negotiation without a fault."""
+    found = {}
+    for method, records in RECORDS.items():
+        stage = Stage(tmp_path_factory.mktemp("undisturbed"))
+        meet(*(peer_for(stage, method, role) for role in ("cp", "cdn")))
+        assert len(stage.log("cp")) == records
+        assert stage.verify("cp").outcome.agreed
+        found[method] = stage
+    return found
+
+
+@pytest.fixture
+def undisturbed(references):
+    return references["dcr"]
 
 
 @pytest.fixture
@@ -77,13 +117,17 @@ def crash():
 
 def assert_same_agreement(stage, undisturbed, names=("cp", "cdn")):
     assert len({(stage.out(name) / "agreement.json").read_bytes() for name in names}) == 1
+    expected = undisturbed.verify("cp")
     for name in names:
         verified = stage.verify(name)
-        assert verified.policy_digest == undisturbed.policy_digest
         assert (verified.outcome.gains, verified.outcome.gap) == (
-            undisturbed.outcome.gains,
-            undisturbed.outcome.gap,
+            expected.outcome.gains,
+            expected.outcome.gap,
         )
+        if expected.method != "tariff":  # Its digest is salted, so only the files can be compared.
+            assert verified.policy_digest == expected.policy_digest
+        for path in undisturbed.out(name.partition("/")[0]).glob("*.csv"):
+            assert (stage.out(name) / path.name).read_bytes() == path.read_bytes()
 
 
 @pytest.mark.parametrize("role", [Role.CP, Role.CDN])
@@ -107,42 +151,54 @@ def test_links_to_a_third_party_are_mended_too(stage, undisturbed, monkeypatch, 
     assert_same_agreement(stage, undisturbed, ("cp", "cdn", "mediator"))
 
 
-@pytest.mark.parametrize(("role", "fault", "record"), KILLS if os.environ.get("QPQ_ALL_FAULTS") else SAMPLE)
-def test_the_same_command_goes_on_after_a_kill_or_a_full_disk(stage, undisturbed, role, fault, record):
+@kills(
+    ("dcr", "cp", "torn", 6),
+    ("dcr", "cdn", "after", 11),
+    ("dcr", "cp", "full", 10),
+    ("dcr", "cp", "after", RECORDS["dcr"] - 1),
+    ("dcr", "cdn", "before", RECORDS["dcr"] - 1),
+    ("dcr", "cdn", "torn", RECORDS["dcr"]),
+    ("tariff", "cdn", "torn", 8),
+    ("tariff", "cp", "full", RECORDS["tariff"] - 1),
+)
+def test_the_same_command_goes_on_after_a_kill_or_a_full_disk(stage, references, method, role, fault, record):
     address = free_address()
+    stage.cert("cdn").with_name("noise.key").write_text(NOISE_KEY)
     commands = {
-        name: [*stage.flags(name), side, address, "--max-rounds", SHORT.max_rounds]
+        name: [*stage.flags(name), side, address]
+        + [f"{as_flag(key)}={value}" for key, value in SETTINGS[method][name].items()]
         for name, side in (("cp", "--connect"), ("cdn", "--listen"))
     }
     with ExitStack() as stack:
         survivor = stack.enter_context(Process(*commands[OTHER[role]]))
-        program = Path(__file__).with_name("victim.py"), fault, record
-        victim = stack.enter_context(Process(*commands[role], program=program)).finish()
+        victim = stack.enter_context(Process(*commands[role], program=(VICTIM, fault, record))).finish()
         assert victim.status == (1 if fault == "full" else -signal.SIGKILL)
         again = stack.enter_context(Process(*commands[role])).finish()
         assert (again.status, survivor.finish().status) == (0, 0), again.stderr + survivor.stderr
-    assert_same_agreement(stage, undisturbed)
+    assert_same_agreement(stage, references[method])
 
 
-@pytest.mark.parametrize(
-    ("role", "fault", "record"), KILLS if os.environ.get("QPQ_ALL_FAULTS") else SERVER_SAMPLE
+@kills(
+    ("dcr", "cdn", "full", RECORDS["dcr"] - 1),
+    ("tariff", "cdn", "after", RECORDS["tariff"] - 2),
+    ("tariff", "cp", "torn", 7),
 )
 def test_a_restarted_server_goes_on_too_and_needs_no_tables_once_it_has_signed(
-    stage, undisturbed, role, fault, record
+    stage, references, method, role, fault, record
 ):
+    stage.cert("cdn").with_name("noise.key").write_text(NOISE_KEY)
+    settings = "".join(f"{key} = {json.dumps(value)}\n" for key, value in SETTINGS[method][role].items())
     address, config = free_address(), stage.folder / "serve.toml"
     data = shutil.copytree(CASES / "ties" / role, stage.folder / "data")
     config.write_text(
         f'listen = "{address}"\nrole = "{role}"\ndata = "data"\nidentity = "certs/{role}"\nprice = 0.11\n'
-        f"discount = 0.3\nmax_rounds = {SHORT.max_rounds}\ndrain_seconds = 30\n"
+        f"discount = 0.3\ndrain_seconds = 30\n{settings}"
         f'[partners.only]\ntrust = "certs/{OTHER[role]}/cert.pem"\nout = "run/{role}"\n'
     )
-    caller = stage.peer(OTHER[role], terms=SHORT, limits=Limits(connect_timeout=300, receipt_timeout=120))
+    caller = peer_for(stage, method, OTHER[role], limits=Limits(connect_timeout=300, receipt_timeout=120))
 
     def serve_twice():
-        with Process(
-            "serve", config, program=(Path(__file__).with_name("victim.py"), fault, record)
-        ) as victim:
+        with Process("serve", config, program=(VICTIM, fault, record)) as victim:
             if fault == "full":
                 assert victim.popen.stdout.readline().startswith("only: ")
             else:
@@ -168,7 +224,7 @@ def test_a_restarted_server_goes_on_too_and_needs_no_tables_once_it_has_signed(
     outcome, name = together(call, serve_twice)
     assert [path.name for path in stage.out(role).iterdir()] == [name]
     assert (outcome.agreed, outcome.notes) == (True, ())
-    assert_same_agreement(stage, undisturbed, (OTHER[role], f"{role}/{name}"))
+    assert_same_agreement(stage, references[method], (OTHER[role], f"{role}/{name}"))
 
 
 def interrupt(stage, monkeypatch, role, number, *market, **options):
