@@ -23,12 +23,14 @@ QUICK = (
     "test_quick.py",
 )
 # The slow tests within those.
-NOT_QUICK = ("settlement/test_several.py", "test_manual.py::test_the_pages_commands_and_snippets_run")
+NOT_QUICK = (
+    "audit/test_mediated_roles.py::test_the_command",
+    "test_manual.py::test_the_pages_commands_and_snippets_run",
+)
 
 
 # What only `make test-all` runs, so that `make test` stays within about ten minutes on two cores.
 SLOW = (
-    "audit/test_mediated_roles.py::test_the_command_takes_trust_by_role",
     "bargaining/test_caching.py::test_a_new_placement_can_make_a_deal",
     "bargaining/test_caching.py::test_a_released_cdns_caching_still_replays",
     "bargaining/test_caching.py::test_from_todays_placement",
@@ -36,14 +38,7 @@ SLOW = (
     "bargaining/test_local_rules.py::test_a_replay_gives_the_same_rounds",
     "bargaining/test_local_rules.py::test_the_signed_policy_meets_both_sides_rules",
     "cli/test_commands.py::test_a_terminal_shows_the_rounds",
-    "cli/test_commands.py::test_every_reference_case_gives_its_result_between_two_processes[floors",
-    "cli/test_commands.py::test_every_reference_case_gives_its_result_between_two_processes[no-deal",
-    "cli/test_commands.py::test_every_reference_case_gives_its_result_between_two_processes[thin",
-    "cli/test_commands.py::test_every_reference_case_gives_its_result_between_two_processes[toy",
-    "cli/test_commands.py::test_every_reference_case_gives_its_result_between_two_processes[uneven",
-    "cli/test_commands.py::test_flags_come_from_a_file",
     "cli/test_commands.py::test_the_demo_needs_no_files",
-    "cli/test_commands.py::test_three_processes_agree",
     "compatibility/test_release.py::test_the_release_and_todays_code_sign_the_fair_deal[cdn-cp",
     "compatibility/test_release.py::test_the_release_and_todays_code_sign_the_fair_deal[cp-cp",
     "conformance/test_command.py",
@@ -60,14 +55,11 @@ SLOW = (
     "node/test_cluster.py::test_floors_a_range_caching_and_noise",
     "node/test_cluster.py::test_own_rules",
     "node/test_cluster.py::test_the_command_takes_a_schedulers_address",
-    "node/test_resumption.py::test_the_same_command_goes_on_after_a_kill_or_a_full_disk",
     "node/test_server.py::test_32_partners_at_once",
     "node/test_server.py::test_qpq_serve_reloads",
     "privacy/test_leakage.py::test_pooling_thirty_nights",
-    "privacy/test_protection.py::test_the_command_keeps_its_noise",
     "privacy/test_protection.py::test_two_true_tables_with_the_same_noisy_copy_send_the_same_proposals_and_numbers[terms1",
     "settlement/test_realised.py::test_the_standard_errors",
-    "tariff/test_commands.py::test_a_server_takes_the_method",
     "tariff/test_faults.py::test_a_cluster_gives_the_policy",
     "test_compile.py",
     "test_deployment.py",

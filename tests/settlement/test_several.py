@@ -3,6 +3,7 @@
 import json
 import time
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
@@ -33,10 +34,12 @@ HOURLY = {
 
 @pytest.fixture(scope="module")
 def stage(tmp_path_factory):
-    stage, now = Stage(tmp_path_factory.mktemp("several")), time.time
+    stage = Stage(tmp_path_factory.mktemp("several"))
     with pytest.MonkeyPatch.context() as patch:
         for late, (name, (method, first, hours, discount)) in enumerate(DEALS.items()):
-            patch.setattr(time, "time", lambda late=late: now() + late)  # No two in the same second.
+            # No two in the same second. Only the parties' clock moves, or gRPC's own waits would grow.
+            clock = SimpleNamespace(time=lambda late=late: time.time() + late)
+            patch.setattr("qpq_protocol.node.parties.time", clock)
             terms = Terms(0.5, discount, valid_from=START + first * HOUR, valid_for=hours * HOUR)
             signed(stage, method, terms=terms)
             (stage.folder / "run").rename(stage.folder / name)
