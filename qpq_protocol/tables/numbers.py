@@ -24,12 +24,14 @@ _LONGEST = 400
 _TWO_WAYS = r"^[^0-9.,]*[1-9][0-9]{0,2}[.,][0-9]{3}[^0-9.,eE]*(EUR|SEK)?$"
 _IS_TWO_WAYS = re.compile(_TWO_WAYS)
 _DECIMAL = {mark: rf"^[^{mark}]*[{mark}][0-9]+[^.,]*$" for mark in ".,"}
+# One number has one separator between its groups of digits. India's groups are of two, but for the last.
+_GROUPS = {".": r"(?:,[0-9]{2})*(?:,[0-9]{3})+", ",": r"(?:\.[0-9]{3})+"}
 _FORMS = {
     mark: re.compile(
-        rf"([+-]?) ?([0-9]*|[1-9][0-9]{{0,2}}(?:,[0-9]{{2}})*(?:[{other} '][0-9]{{3}})+)"
+        rf"([+-]?) ?([0-9]*|[1-9][0-9]{{0,2}}(?:{groups}|(?: [0-9]{{3}})+|(?:'[0-9]{{3}})+))"
         rf"(?:[{mark}]([0-9]*))?(?:[eE]([+-]?[0-9]{{1,3}}))?"
     )
-    for mark, other in (".,", ",.")
+    for mark, groups in _GROUPS.items()
 }
 
 
