@@ -16,7 +16,7 @@ from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.model import Role
+from qpq_protocol.market.model import Catalogue, Role
 from qpq_protocol.market.noise import key_file
 from qpq_protocol.market.noise.protection import left_uncovered
 from qpq_protocol.market.observed import Observed
@@ -25,7 +25,7 @@ from qpq_protocol.market.terms import Terms
 from qpq_protocol.node.options import check_threads, checked_method, checked_warm_start
 from qpq_protocol.node.parties import NOBODY_LISTENS
 from qpq_protocol.pki.trust import Trust
-from qpq_protocol.preflight.cdn import check_against, check_cdn, read_catalogue
+from qpq_protocol.preflight.cdn import check_against, check_cdn, check_observed, read_catalogue
 from qpq_protocol.preflight.certificates import check_identity, check_trust
 from qpq_protocol.preflight.findings import Findings
 from qpq_protocol.preflight.noise import check_noise
@@ -57,11 +57,11 @@ def run(args: argparse.Namespace) -> Exit:
         findings.unchecked.append("the cluster (--scheduler), since nothing here uses the network")
         args.scheduler = None
     terms = _check_terms(args, findings)
-    party = _check_tables(args, terms, findings)
+    party, catalogue = _check_tables(args, terms, findings)
     _check_certificates(args, findings)
     _check_places(args, findings)
     _check_protection(args, party, terms, findings)
-    _check_observed(args, findings)
+    _check_observed(args, party, catalogue, findings)
     wire = METHODS[args.method].privacy(_check_combination(args, party, findings))
     if args.json:
         print_json({"ok": not findings.problems, **asdict(findings), **wire._asdict()})
@@ -88,7 +88,7 @@ def _check_terms(args: argparse.Namespace, findings: Findings) -> Terms | None:
 
 def _check_tables(
     args: argparse.Namespace, terms: Terms | None, findings: Findings
-) -> ContentProvider | Cdn | None:
+) -> tuple[ContentProvider | Cdn | None, Catalogue | None]:
     party = catalogue = None
     with findings.collecting():
         party = party_flags.load_party(args)
@@ -111,7 +111,7 @@ def _check_tables(
             check_zone_sizes(party, args.min_users or MIN_USERS, findings)
         elif args.method == "tariff" and isinstance(party, Cdn) and catalogue and catalogue.zones:
             check_tariff_size(party, catalogue, running.limits(args), findings)
-    return party
+    return party, catalogue
 
 
 def _check_certificates(args: argparse.Namespace, findings: Findings) -> None:
@@ -158,10 +158,18 @@ def _require_writable(folder: Path, purpose: str) -> None:
         raise InputError(f"cannot {purpose}: {nearest} is not a writable folder")
 
 
-def _check_observed(args: argparse.Namespace, findings: Findings) -> None:
+def _check_observed(
+    args: argparse.Namespace,
+    party: ContentProvider | Cdn | None,
+    catalogue: Catalogue | None,
+    findings: Findings,
+) -> None:
     if args.observed and args.role == "cdn":
         with findings.collecting():
-            findings.note_reading(Observed.load(args.observed, running.limits(args)).reading)
+            observed = Observed.load(args.observed, running.limits(args))
+            findings.note_reading(observed.reading)
+            if isinstance(party, Cdn) and catalogue:
+                check_observed(observed, party, catalogue, findings)
     elif args.role == "cdn":
         findings.unchecked.append("the provider's baseline, which only your own meters can test (--observed)")
 

@@ -51,7 +51,7 @@ class ProviderParts:
             *twin_notes("zone", catalogue.zones, self.users.source, self.zone_requests),
             *twin_notes("item", catalogue.items, sources),
         )
-        return Reading((candidates, *general.tables[1:]), notes + general.notes)
+        return Reading((candidates, *general.tables[1:]), notes + general.warnings, general.defaults)
 
 
 def read_provider(

@@ -11,13 +11,15 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Catalogue
+from qpq_protocol.market.observed import Observed
 from qpq_protocol.market.schema import ANY_ZONE, ITEM, LINKS, ORIGIN, SIZE, USERS, ZONE
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.preflight.findings import Findings, some
+from qpq_protocol.preflight.findings import Findings
 from qpq_protocol.preflight.provider import check_sizes
 from qpq_protocol.tables.folder import Folder
 from qpq_protocol.tables.ids import ranked
 from qpq_protocol.tables.reader import read_table
+from qpq_protocol.tables.reading import Reading, listed
 from qpq_protocol.tables.schema import Table
 
 _CATALOGUE = Table(
@@ -30,7 +32,7 @@ _CATALOGUE = Table(
 def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
     links, stock = cdn.links, cdn.placement
     zones, linked = set(links.zones), set(links.caches) - {ORIGIN}
-    filled = {stock.caches[cache] for cache in np.unique(stock.cache_index[stock.shares > 0])} - {ORIGIN}
+    filled = _filled_caches(cdn)
     counts = {"zone": len(zones), "linked cache": len(linked), "stored item": len(stock.items)}
     findings.facts["tables"] = ", ".join(counted(count, noun) for noun, count in counts.items())
     findings.facts["other zones"] = (
@@ -38,16 +40,14 @@ def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
         if ANY_ZONE in zones
         else f"are refused, since there is no zone {ANY_ZONE}"
     )
-    rows = list(zip(links.zones, links.caches, links.costs.tolist(), strict=True))
-    origin = {zone: cost for zone, cache, cost in rows if cache == ORIGIN}
     caching = bool(terms and terms.caching)
     for names, what in (
         (filled - linked, "in the placement have no link, so they serve nobody"),
         (set() if caching else linked - filled, "in the links hold nothing"),
-        ({c for zone, c, cost in rows if cost > origin[zone]}, "cost more than the origin in some zone"),
+        ({cache for cache, saving in _savings(cdn) if saving < 0}, "cost more than the origin in some zone"),
     ):
         if names:
-            findings.warnings.append(f"some caches {what}: {some(sorted(names))}")
+            findings.warnings.append(f"some caches {what}: {listed(sorted(names))}")
     if not terms:
         return
     if caching:
@@ -57,12 +57,30 @@ def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
         findings.warnings.append(
             f"no link costs less than the price of {terms.price:g} per GB: are the two in the same unit?"
         )
-    saving = max((origin[zone] - cost for zone, cache, cost in rows if cache in filled), default=0.0)
+    saving = largest_saving(cdn, caching=caching)
     if not caching and (waived := terms.price * terms.discount_range[0]) >= saving:
         findings.warnings.append(
             f"the discount gives away {waived:.4g} per GB and a cache saves at most {saving:.4g}, so the CDN "
             "can gain only from items of other sizes: a deal is unlikely"
         )
+
+
+def largest_saving(cdn: Cdn, *, caching: bool) -> float:
+    """The most that a cache saves per GB. An empty one counts only if the deal may fill it."""
+    filled = _filled_caches(cdn)
+    return max((saving for cache, saving in _savings(cdn) if caching or cache in filled), default=0.0)
+
+
+def _savings(cdn: Cdn) -> list[tuple[str, float]]:
+    """Each link's cache, and how much less it costs per GB than its zone's origin."""
+    rows = list(zip(cdn.links.zones, cdn.links.caches, cdn.links.costs.tolist(), strict=True))
+    origin = {zone: cost for zone, cache, cost in rows if cache == ORIGIN}
+    return [(cache, origin[zone] - cost) for zone, cache, cost in rows]
+
+
+def _filled_caches(cdn: Cdn) -> set[str]:
+    stock = cdn.placement
+    return {stock.caches[cache] for cache in np.unique(stock.cache_index[stock.shares > 0])} - {ORIGIN}
 
 
 def read_catalogue(path: Path, limits: Limits, findings: Findings | None = None) -> Catalogue:
@@ -77,7 +95,7 @@ def read_catalogue(path: Path, limits: Limits, findings: Findings | None = None)
         raise InputError(f"{path} has no rows")
     if findings:
         reading = rows.reading()  # Any table will do, so its other columns are no mistake.
-        findings.note_reading(replace(reading, notes=()))
+        findings.note_reading(Reading(reading.tables))
         findings.unchecked += reading.notes
     items, ranks = ranked(rows.names("item"))
     sizes = np.full(len(items), np.nan)
@@ -101,4 +119,11 @@ def check_against(cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
         check_sizes(catalogue.sizes, findings)
         held = np.bincount(stored.caches, stored.shares * catalogue.sizes[stored.items], len(network.caches))
         if overfull := [network.caches[c] for c in np.flatnonzero(held > network.capacities * (1 + 1e-6))]:
-            findings.warnings.append(f"some caches hold more than their capacity in GB: {some(overfull)}")
+            findings.warnings.append(f"some caches hold more than their capacity in GB: {listed(overfull)}")
+
+
+def check_observed(observed: Observed, cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
+    """What a negotiation would find only after its last round."""
+    findings.warnings += observed.doubts(catalogue)
+    if catalogue.zones:
+        observed.require_zones(cdn.network(catalogue).routes)

@@ -1,10 +1,9 @@
 """What a check has found so far."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.tables.reading import Reading
 
@@ -24,11 +23,10 @@ class Findings:
     def note_reading(self, reading: Reading) -> None:
         """Say what was read and from where, and warn of what was not."""
         self.facts |= {f"{table.name} table": str(table) for table in reading.tables}
-        for note in reading.notes:
-            if note.startswith("By default, "):  # A default is often meant, so it is no warning.
-                self.facts["defaults"] = note.removeprefix("By default, ")
-            else:
-                self.warnings.append(note)
+        self.warnings += reading.warnings
+        if reading.defaults:  # A default is often meant, so it is no warning.
+            earlier = [self.facts["defaults"]] if "defaults" in self.facts else []
+            self.facts["defaults"] = "; ".join([*earlier, *reading.defaults])
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -37,9 +35,3 @@ class Findings:
             yield
         except InputError as error:
             self.problems += [problem for problem in error.problems if problem not in self.problems]
-
-
-def some(names: Sequence[str]) -> str:
-    """The first few of some ids."""
-    shown = ", ".join(map(quoted, names[:3]))
-    return f"{shown} and {len(names) - 3:,} more" if len(names) > 3 else shown

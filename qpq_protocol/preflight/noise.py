@@ -4,8 +4,8 @@ from qpq_protocol.bargaining.advice import best_alone
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.market.schema import ORIGIN
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.preflight.cdn import largest_saving
 from qpq_protocol.preflight.findings import Findings
 
 SUGGESTED, TOLERABLE = 0.02, 0.05
@@ -13,20 +13,25 @@ SUGGESTED, TOLERABLE = 0.02, 0.05
 
 
 def stake(party: ContentProvider | Cdn, terms: Terms, workers: Workers) -> float:
-    """The most that a party stands to gain, in the unit of the values that get noise. Zero or less if nothing."""
+    """The most that a party stands to gain, which is zero or less if it cannot gain.
+
+    That is in the unit of the values that get noise: per request for a provider, and per GB for a CDN.
+    """
     low, high = terms.discount_range
     if isinstance(party, ContentProvider):
         best = best_alone(party, terms.price, high, workers)
         return best.gain / (best.swapped_requests or 1.0)
-    rows = list(zip(party.links.zones, party.links.caches, party.links.costs.tolist(), strict=True))
-    origin = {zone: cost for zone, cache, cost in rows if cache == ORIGIN}
-    return float(max(origin[zone] - cost for zone, _, cost in rows)) - terms.price * low
+    return largest_saving(party, caching=terms.caching) - terms.price * low
 
 
 def check_noise(
     party: ContentProvider | Cdn, scale: float, terms: Terms, workers: Workers, findings: Findings
 ) -> None:
     if (most := stake(party, terms, workers)) <= 0:
+        findings.warnings.append(
+            f"the noise may drown the deal: its scale is {scale:.3g}, and on these terms this side's tables show "
+            "no gain to set against it"
+        )
         return
     what = (
         f"a cache saves at most {most:.3g} per GB beyond the discount"

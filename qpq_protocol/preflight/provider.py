@@ -47,8 +47,8 @@ def check_provider(
         )
     if not terms:
         return
-    position = PartyModel(provider, terms, catalogue, None, held.map(attrgetter("public")), workers)
-    utility = position.baseline_utility
+    model = PartyModel(provider, terms, catalogue, None, held.map(attrgetter("public")), workers)
+    utility = model.baseline_utility
     findings.facts["baseline"] = f"a profit of {utility:,.2f} in the window, after delivery fees"
     findings.facts["baseline"] += (
         ", as the column marks it"
@@ -66,13 +66,13 @@ def check_provider(
             f"at a price of {terms.price:g} per GB the baseline makes no profit: "
             "are the sizes in GB, and the price and the revenues in the same unit?"
         )
-    if not position.problem.ideal:
+    if not model.problem.ideal:
         findings.warnings.append(
             "no policy gives the provider a gain on these terms, so there will be no deal"
         )
-    elif utility > 0 and position.problem.ideal < min_gain * utility:
+    elif utility > 0 and model.problem.ideal < min_gain * utility:
         findings.warnings.append(
-            f"the provider can gain at most {position.problem.ideal / utility:.1%}, "
+            f"the provider can gain at most {model.problem.ideal / utility:.1%}, "
             f"and min_gain asks for {min_gain:.1%}, so there will be no deal"
         )
 

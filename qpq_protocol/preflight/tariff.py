@@ -9,7 +9,8 @@ from qpq_protocol.market.model import Catalogue
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.tariff.grouping import Grouping
 from qpq_protocol.market.tariff.posting import divisions_of
-from qpq_protocol.preflight.findings import Findings, some
+from qpq_protocol.preflight.findings import Findings
+from qpq_protocol.tables.reading import listed
 
 
 def check_zone_sizes(provider: ContentProvider, min_users: int, findings: Findings) -> None:
@@ -23,7 +24,7 @@ def check_zone_sizes(provider: ContentProvider, min_users: int, findings: Findin
         )
     elif thin := [zones[zone] for zone in np.flatnonzero(users < min_users)]:
         findings.warnings.append(
-            f"{len(thin):,} of {counted(len(zones), 'zone')} have fewer than {min_users:,} users: {some(thin)}. "
+            f"{len(thin):,} of {counted(len(zones), 'zone')} have fewer than {min_users:,} users: {listed(thin)}. "
             "Their ids cross, but their traffic is folded into the remainder, which a CDN with noise cannot price"
         )
 

@@ -79,12 +79,21 @@ class Reading:
 
     Attributes:
         tables: A record for each table that was read.
-        notes: Sentences on what was ignored, guessed or defaulted, where that could change the result.
-            They may quote ids, so they are for this side's eyes only: never send them or log them.
+        warnings: Sentences on what was ignored or guessed, where that could change the result. They may
+            quote ids, so they are for this side's eyes only: never send them or log them.
+        defaults: What is assumed for want of a column or a table, such as "every item is 1 GB (no items table)".
     """
 
     tables: tuple[TableRecord, ...] = ()
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    defaults: tuple[str, ...] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings, and then one sentence with all the defaults."""
+        if not self.defaults:
+            return self.warnings
+        return (*self.warnings, f"By default, {'; '.join(self.defaults)}.")
 
     @staticmethod
     def of(*tables: tuple[Table, TableRecord | None]) -> "Reading":
@@ -97,13 +106,11 @@ class Reading:
                 if column.always_noted and (not record or column.name in record.absent):
                     lack = f"{column.name} in {record.source}" if record else f"{table.name} table"
                     defaults.append(f"{column.if_absent} (no {lack})")
-        if defaults:
-            notes.append(f"By default, {'; '.join(defaults)}.")
-        return Reading(tuple(record for _, record in tables if record), tuple(notes))
+        return Reading(tuple(record for _, record in tables if record), tuple(notes), tuple(defaults))
 
     def noting(self, notes: Iterable[str]) -> "Reading":
         """A copy with these notes before the others."""
-        return replace(self, notes=(*notes, *self.notes))
+        return replace(self, warnings=(*notes, *self.warnings))
 
 
 def _table_notes(table: Table, record: TableRecord) -> Iterator[str]:

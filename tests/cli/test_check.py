@@ -9,6 +9,8 @@ import pytest
 
 from qpq_protocol import Identity
 from qpq_protocol.cli.main import main
+from qpq_protocol.preflight.findings import Findings
+from qpq_protocol.tables.reading import Reading
 from tests.markets import CASES
 
 
@@ -220,3 +222,33 @@ def test_an_id_cannot_steer_the_terminal(capsys):
     out = capsys.readouterr().out
     assert "\\x1b[2Jwipe" in out
     assert "\x1b" not in out
+
+
+def test_a_default_is_a_fact_and_a_warning_is_one_however_it_begins():
+    findings = Findings()
+    findings.note_reading(Reading(defaults=("a", "b")).noting(["By default, a file.csv: guessed."]))
+    findings.note_reading(Reading(defaults=("c",)))
+    assert (findings.facts, findings.warnings) == (
+        {"defaults": "a; b; c"},
+        ["By default, a file.csv: guessed."],
+    )
+
+
+def test_meters_are_checked_against_the_catalogue_before_any_round(check):
+    files = {
+        "c.csv": "zone,item\nmetro,Movie C\nfar,Movie D\n",
+        "cdn/links.csv": LINKS + "far,origin,0.2\n",
+        "seen.csv": "item,gigabytes\nMovie C,1\nmovie-d,3\n",
+    }
+    found = check("cdn", "--catalogue c.csv --observed seen.csv", files)
+    only(found["problems"], "seen.csv needs a column zone")
+    only(found["warnings"], "75% of the GB are for items that the provider lacks: 'movie-d'")
+    assert "no zone in seen.csv" in found["facts"]["defaults"]
+
+
+def test_noise_is_judged_by_the_caches_that_hold_something_and_also_where_nothing_is_at_stake(check):
+    files = {"cdn/links.csv": "zone,cache,cost\nmetro,edge,0.06\nmetro,empty,0\nmetro,origin,0.22\n"}
+    found = check("cdn", "--protect 0.002 --epsilon 1", files)
+    assert "saves at most 0.01 per GB" in found["facts"]["at stake"]
+    assert "is 20% of what is at stake" in " ".join(found["warnings"])
+    assert "may drown" in " ".join(check("cdn", "--protect 0.002 --epsilon 1 --discount 0.4")["warnings"])
