@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from qpq_protocol.market.schema import ANY_ZONE
 from qpq_protocol.market.tariff.totals import TariffDeal
 from qpq_protocol.settlement.drift import Drift, drift
 from qpq_protocol.settlement.matching import Matched, delivered_gigabytes, ratio, zone_indices
@@ -19,7 +18,7 @@ def match_totals(traffic: Traffic, deal: TariffDeal | None) -> Matched:
         return Matched(nothing > 0, nothing > 0, nothing, nothing, (), (), None, 0.0, 0.0, Drift())
     catalogue, grouping, totals = deal.catalogue, deal.tariff.grouping, deal.totals
     items = find(traffic.items, catalogue.items)[traffic.item_index]
-    has_zones = traffic.zones != [ANY_ZONE]
+    has_zones = traffic.tells_zones_apart(catalogue.zones)
     zones = zone_indices(traffic, catalogue.zones) if has_zones else np.zeros(len(items), np.int32)
     known = (items >= 0) & (zones >= 0)
     sizes = catalogue.sizes[items] * known

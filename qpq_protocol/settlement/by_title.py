@@ -15,7 +15,7 @@ from qpq_protocol.tables.ids import find
 
 
 def match_forecast(traffic: Traffic, forecast: Forecast) -> Matched:
-    if traffic.zones == [ANY_ZONE]:
+    if not traffic.tells_zones_apart(forecast.zones):
         forecast = _without_zones(forecast)
     rows = _match(traffic, forecast)
 

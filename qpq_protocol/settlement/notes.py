@@ -8,7 +8,7 @@ import numpy as np
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.text import quoted
 from qpq_protocol.market.schema import ANY_ZONE
-from qpq_protocol.settlement.matching import Matched
+from qpq_protocol.settlement.matching import Matched, paid_shares
 from qpq_protocol.settlement.traffic import Traffic
 from qpq_protocol.tables.ids import find, look_alike
 from qpq_protocol.tables.reading import listed, share_of
@@ -16,6 +16,7 @@ from qpq_protocol.tables.reading import listed, share_of
 _FAR = 2.0
 """A volume is far from the forecast if one is this many times the other, and chance cannot explain that."""
 _BEYOND_CHANCE = 4.0
+"""In standard errors."""
 _UNPAID = "Those earn nothing."
 
 
@@ -38,7 +39,10 @@ def _on_volume(traffic: Traffic, matched: Matched, share_of_window: float) -> It
     full = math.fsum(traffic.requests * matched.sizes)
     metered = None if traffic.gigabytes is None else math.fsum(traffic.gigabytes[matched.known])
     if metered is not None and metered > 1.5 * full:
-        yield "The column gigabytes is far above the requests times the agreed sizes: is it in GB?"
+        yield (
+            "Warning: the column gigabytes is far above the requests times the agreed sizes, and the rebate "
+            "follows it: is it in GB?"
+        )
     if not (multiple := volume(traffic, matched, share_of_window)):
         return
     expected = math.fsum(traffic.requests) / multiple
@@ -108,6 +112,7 @@ def _on_marks(traffic: Traffic, matched: Matched) -> Iterator[str]:
             yield f"{stray:,.6g} GB are in rows without requests, and earn nothing. Put a play's GB in its own row."
         if refused := math.fsum(traffic.discounted[matched.discounted_shares == 0]):
             yield f"{refused:,.10g} requests are marked as discounted where the policy has none, and earn nothing."
+        yield from _on_discounted_share(traffic, matched)
     elif straying.adoption is not None and straying.adoption + 3 * straying.adoption_error < 0.9:
         yield (
             "The traffic does not look like the agreed policy's, so the pro rata rebate may pay for baseline "
@@ -118,3 +123,22 @@ def _on_marks(traffic: Traffic, matched: Matched) -> Iterator[str]:
             "Nothing shows whether the policy was served: the table has no zones, or the plan's groups are too "
             "few. The pro rata rebate assumes that it was. Count the discounted requests, in a column discounted."
         )
+
+
+def _on_discounted_share(traffic: Traffic, matched: Matched) -> Iterator[str]:
+    """Compare the counted marks with the pro rata ones, in GB at the agreed sizes."""
+    whole = traffic.requests * matched.sizes
+    counted, expected = math.fsum(whole * paid_shares(traffic, matched)), whole * matched.discounted_shares
+    mean, error = math.fsum(expected), math.sqrt(math.fsum(expected * matched.sizes))
+    if mean / _FAR <= counted <= mean * _FAR or abs(counted - mean) <= _BEYOND_CHANCE * error:
+        return
+    yield (
+        f"Warning: the column discounted marks {counted / math.fsum(whole):.1%} of the traffic, and the forecast "
+        f"{mean / math.fsum(whole):.1%}. The rebate follows the column, which must count the requests for an item "
+        "outside that user's baseline. "
+        + (
+            "Is it a flag or a share, or was the policy not served?"
+            if counted < mean
+            else "Does it count more?"
+        )
+    )

@@ -28,11 +28,12 @@ from qpq_protocol.settlement.deal import Deal
 from qpq_protocol.settlement.matching import Priced, delivered_gigabytes
 from qpq_protocol.settlement.traffic import Traffic
 from qpq_protocol.tables.ids import find, look_alike
-from qpq_protocol.tables.schema import plain_name
-from qpq_protocol.tables.times import TIME_COLUMNS
+from qpq_protocol.tables.reading import listed
 
 _BEYOND_CHANCE = 3.0
+"""In standard errors."""
 _WORTH_A_NOTE = 0.05
+"""A share of the metered GB."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,8 +86,9 @@ class Meters(NamedTuple):
 
 
 class _Window(NamedTuple):
-    """One metered table, row by row."""
+    """One metered table, row by row, and the CDN's tables that give its costs."""
 
+    cdn: Cdn
     gigabytes: Floats
     costs: Floats
     sizes: Floats
@@ -97,7 +99,7 @@ def realised_gain(deal: Deal, priced: Priced, meters: Meters, limits: Limits) ->
     price, rate = deal.agreement.terms.price, deal.rate
     cdn_during = _during_the_deal(deal, meters, limits)
     before, during = _window(meters.before, meters.cdn, deal), _window(meters.during, cdn_during, deal)
-    # A title of unknown size counts as an average one of the known.
+    # A title of unknown size counts as an average one: by plays to count them, and by GB for their variance.
     gigabytes, sizes = np.append(before.gigabytes, during.gigabytes), np.append(before.sizes, during.sizes)
     known = ~np.isnan(sizes)
     mean_size = gigabytes[known].sum() / (gigabytes / sizes)[known].sum()
@@ -128,9 +130,11 @@ def realised_gain(deal: Deal, priced: Priced, meters: Meters, limits: Limits) ->
     # The plays that earn the rebate are among the metered ones, and the two move together.
     if (paid := _paid_rows(priced, cdn_during, deal)) is not None:
         total -= 2 * rate * math.fsum(paid.gigabytes * paid.sizes * effects(paid.costs, paid.sizes))
+    # Where the traffic is no part of the meters, that could go too far. The earlier window's chance remains.
+    total = max(total, audience**2 * variance(before))
     found = RealisedGain(
         gain=gain,
-        error=math.sqrt(max(total, audience**2 * variance(before))),
+        error=math.sqrt(total),
         expected_gain=_expected_gain(deal),
         saving=saving,
         volume_margin=margin,
@@ -157,10 +161,16 @@ def _during_the_deal(deal: Deal, meters: Meters, limits: Limits) -> Cdn:
 
 
 def _window(metered: Observed, cdn: Cdn, deal: Deal) -> _Window:
-    if (costs := _costs(metered, np.arange(len(metered.gigabytes)), cdn, deal)) is None:
+    linked = set(cdn.links.zones)
+    if metered.zones == [ANY_ZONE]:
+        metered.require_zones(cdn.network(deal.catalogue).routes)
+    elif ANY_ZONE not in linked and (unlinked := sorted(set(metered.zones) - linked)):
         raise InputError(
-            f"{metered.source} needs a column zone, since the provider's zones have different links"
+            f"{metered.source}, column zone: {cdn.links.source} has no costs for {listed(unlinked)}, "
+            f"and no zone {ANY_ZONE}"
         )
+    costs = _costs(metered, np.arange(len(metered.gigabytes)), cdn, deal)
+    assert costs is not None
     sizes = np.append(deal.catalogue.sizes, np.nan)[find(metered.items, deal.catalogue.items)][
         metered.item_index
     ]
@@ -168,7 +178,7 @@ def _window(metered: Observed, cdn: Cdn, deal: Deal) -> _Window:
         raise InputError(
             f"{metered.source} has no traffic for any of the agreement's items: are its ids the same?"
         )
-    return _Window(metered.gigabytes, costs, sizes)
+    return _Window(cdn, metered.gigabytes, costs, sizes)
 
 
 def _paid_rows(priced: Priced, cdn: Cdn, deal: Deal) -> _Window | None:
@@ -177,7 +187,7 @@ def _paid_rows(priced: Priced, cdn: Cdn, deal: Deal) -> _Window | None:
     return (
         None
         if costs is None
-        else _Window(priced.discounted_gigabytes[rows], costs, priced.matched.sizes[rows])
+        else _Window(cdn, priced.discounted_gigabytes[rows], costs, priced.matched.sizes[rows])
     )
 
 
@@ -214,18 +224,15 @@ def _verdict(found: RealisedGain, priced: Priced) -> Iterator[str]:
 
 
 def _doubts(meters: Meters, before: _Window, during: _Window, priced: Priced) -> Iterator[str]:
-    yield from meters.cdn.reading.notes
-    times = {key for column in TIME_COLUMNS for key in column.spellings}
     for metered, window in ((meters.before, before), (meters.during, during)):
+        yield from window.cdn.reading.notes
         yield from metered.reading.notes
-        if any(plain_name(label) in times for table in metered.reading.tables for label in table.unused):
-            yield f"{metered.source}: its times are not read, so every row counts."
         if (share := window.gigabytes[np.isnan(window.sizes)].sum() / window.gigabytes.sum()) > _WORTH_A_NOTE:
             yield (
                 f"{metered.source}: {share:.0%} of the GB are for titles whose size the agreement does not give. "
                 "Their plays are counted at the average size."
             )
-        yield from (f"{metered.source}: {doubt}" for doubt in _id_doubts(metered, meters.cdn))
+        yield from (f"{metered.source}: {doubt}" for doubt in _id_doubts(metered, window.cdn))
     recommended = (
         priced.traffic.gigabytes if priced.traffic.gigabytes is not None else priced.discounted_gigabytes
     )

@@ -10,14 +10,14 @@ import numpy as np
 
 from qpq_protocol._util.arrays import Floats, Indices
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.schema import GIGABYTES, ITEM, REQUESTS, ZONE_OR_ANY
+from qpq_protocol.market.schema import ANY_ZONE, GIGABYTES, ITEM, REQUESTS, ZONE_OR_ANY
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.reader import try_table
 from qpq_protocol.tables.reading import Reading, twin_notes
 from qpq_protocol.tables.schema import Number, Table
 from qpq_protocol.tables.times import TIME_COLUMNS, with_seconds
 
-_DAY = 86_400
+_PERIODS = ((86_400, "dates without times", "days", "A day"), (3600, "whole hours only", "hours", "An hour"))
 _TABLE = Table(
     "traffic",
     "max_candidates",
@@ -59,6 +59,11 @@ class Traffic:
     """What was read, and notes on what was ignored or defaulted."""
     times: Floats | None = None
     """In Unix seconds."""
+    has_zone_column: bool = False
+
+    def tells_zones_apart(self, agreed: Sequence[str]) -> bool:
+        """A column with nothing but `*` names the agreement's zone `*` if there is one, and otherwise all zones."""
+        return self.zones != [ANY_ZONE] or (self.has_zone_column and ANY_ZONE in agreed)
 
     def within(self, spans: Sequence[tuple[datetime, datetime]]) -> "Traffic":
         """The rows from any span's start up to its end. Without times that is all rows, if there is a span."""
@@ -66,7 +71,7 @@ class Traffic:
         if self.times is not None:
             for start, end in ((start.timestamp(), end.timestamp()) for start, end in spans):
                 kept |= (start <= self.times) & (self.times < end)
-                notes.update(_cut_days(self.times, start, end, self.source))
+                notes.update(_cut_periods(self.times, start, end, self.source))
         columns = ("zone_index", "item_index", "requests", "discounted", "gigabytes", "times")
         return replace(
             self,
@@ -112,6 +117,7 @@ def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: L
         rows_outside=None if optional["time"] is None else 0,
         reading=rows.reading(),
         times=optional["time"],
+        has_zone_column="zone" in rows.present,
     )
     if window:
         traffic = traffic.within([window])
@@ -125,11 +131,13 @@ def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: L
     return replace(traffic, reading=traffic.reading.noting(notes))
 
 
-def _cut_days(times: Floats, start: float, end: float, source: str) -> list[str]:
-    """A note if the rows are whole days, and the window begins or ends in the middle of one of them."""
-    if (times % _DAY).any() or not any(edge % _DAY and edge - edge % _DAY in times for edge in (start, end)):
-        return []
-    return [
-        f"{source} has dates without times, and the window cuts through one of those days. "
-        "A day counts whole if it begins within the window, and otherwise not at all."
-    ]
+def _cut_periods(times: Floats, start: float, end: float, source: str) -> list[str]:
+    """A note if the rows are whole days or hours, and the window begins or ends in the middle of one of them."""
+    for seconds, kind, periods, one in _PERIODS:
+        cut = [edge - edge % seconds for edge in (start, end) if edge % seconds]
+        if not (times % seconds).any() and any(period in times for period in cut):
+            return [
+                f"{source} has {kind}, and the window cuts through one of those {periods}. "
+                f"{one} counts whole if it begins within the window, and otherwise not at all."
+            ]
+    return []
