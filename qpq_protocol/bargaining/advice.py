@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol.bargaining.corners import best_policy
 from qpq_protocol.compute.workers import Shards, Workers
@@ -16,8 +17,11 @@ from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.outcome import Outcome
 
 _Pricing = tuple[Floats, float, float]
+"""The items' sizes, the price and the discount."""
 _ROUNDING = 1e-9
+"""A gain below this share of the baseline's margins is taken for rounding."""
 _FRAGILE = 0.05
+"""A break-even share below this gets a note."""
 
 
 class BestAlone(NamedTuple):
@@ -41,13 +45,12 @@ def gain_alone(provider: ContentProvider, price: float, workers: Workers) -> flo
 
 
 def on_gain_alone(provider: ContentProvider, gain: float) -> str:
-    chosen = (
-        "its column baseline" if provider.baseline_rule == GIVEN else f"the top by {provider.baseline_rule}"
-    )
+    rule = provider.baseline_rule
+    chosen = "what the column baseline marks" if rule == GIVEN else f"the top by {rule}"
     return (
-        f"Without any deal, the provider would gain {gain:.4g} by re-ranking by profit (revenue less delivery "
+        f"Without any deal, the provider would gain {amount(gain)} by re-ranking by profit (revenue less delivery "
         f"fees), since its baseline is {chosen}. If it is free to do that, bargain from there: --baseline profit"
-        + ", without that column" * (provider.baseline_rule == GIVEN)
+        + ", without that column" * (rule == GIVEN)
         + "."
     )
 
@@ -59,7 +62,7 @@ def with_advice(
     gain, details, notes = outcome.money.cp or 0.0, {}, []
     if alone := gain_alone(provider, price, workers):
         details["cp_gain_alone"] = alone
-        worse = f"This deal gives the provider {gain:.4g}, which is less than it could get alone. "
+        worse = f"This deal gives the provider {amount(gain)}, which is less than it could get alone. "
         notes.append(worse * (outcome.agreed and gain < alone) + on_gain_alone(provider, alone))
     if outcome.agreed:
         pricing = provider.catalogue.sizes, price, outcome.discount or 0.0
@@ -75,6 +78,7 @@ def with_advice(
 
 
 def _best(block: ProviderBlock, *, pricing: _Pricing) -> tuple[float, float, float]:
+    """The best policy's gain, its requests outside the baseline, and the size of the baseline's margins."""
     public, margins = block.public, block.margins(*pricing)
     policy, today = best_policy(public, margins), margins.values[public.baseline]
     at, shares = policy.positions, policy.probabilities

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import get_args
 
+from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.text import counted
 from qpq_protocol.cli import flags, protection_flags
 from qpq_protocol.cli.output import Exit, print_json, say
-from qpq_protocol.cli.summary import amount
 from qpq_protocol.errors import InputError
 from qpq_protocol.leak_analysis import Leakage, leakage
 from qpq_protocol.leak_analysis.report import Discovery, Exposure, Subscribers

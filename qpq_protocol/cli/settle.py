@@ -5,11 +5,14 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
+from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.text import counted
 from qpq_protocol.cli import credentials, flags
 from qpq_protocol.cli.output import Exit, print_json, say
-from qpq_protocol.cli.summary import amount
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.report.parts import decimals_for, rounded_to_add_up
 from qpq_protocol.settlement import RealisedGain, Settlement, Settlements, settle
 
 _METHODS = {"counted": "as counted in the table", "pro_rata": "pro rata to the forecast"}
@@ -117,22 +120,24 @@ def _describe_one(s: Settlement, more: dict[str, str]) -> Iterator[str]:
 
 
 def _describe_realised(r: RealisedGain, rebate: float) -> Iterator[str]:
-    expected = "" if r.expected_gain is None else f" (forecast: {_signed(r.expected_gain)})"
+    parts = np.array([r.saving, r.volume_margin])
+    decimals = decimals_for(max(*np.abs(parts), rebate), 2)
+    signed = f"{{:+z,.{decimals}f}}".format
+    # The three lines add up as shown, and the rebate is rounded as on the invoice.
+    before_rebate = round(r.gain, decimals) + round(rebate, decimals)
+    saving, volume = map(signed, rounded_to_add_up(parts, before_rebate, decimals))
+    expected = "" if r.expected_gain is None else f" (forecast: {signed(r.expected_gain)})"
     error = f"with a standard error of {amount(r.error)}"
-    yield f"\nPrivate: the CDN's realised gain is {_signed(r.gain)}, {error}{expected}."
+    yield f"\nPrivate: the CDN's realised gain is {signed(r.gain)}, {error}{expected}."
     yield from _rows(
         {
-            "Saving": f"{_signed(r.saving)}, as the cost per GB went from {r.cost_before:.4g} to {r.cost_during:.4g}",
-            "Volume": f"{_signed(r.volume_margin)} in fees less costs, on {r.extra_gigabytes:+z,.3f} GB",
-            "Rebate": _signed(-rebate),
+            "Saving": f"{saving}, as the cost per GB went from {r.cost_before:.4g} to {r.cost_during:.4g}",
+            "Volume": f"{volume} in fees less costs, on {r.extra_gigabytes:+z,.3f} GB",
+            "Rebate": signed(-rebate),
             "Audience": f"{r.audience:.3g} times the earlier window's plays",
         }
     )
     yield from r.notes
-
-
-def _signed(value: float) -> str:
-    return f"{'-' if value < 0 else '+'}{amount(abs(value))}"
 
 
 def _rows(rows: dict[str, str]) -> Iterator[str]:
@@ -140,7 +145,9 @@ def _rows(rows: dict[str, str]) -> Iterator[str]:
 
 
 def _figures(s: Settlement) -> dict[str, str]:
-    left_out = f"; {s.rows_outside_window:,} rows outside it are left out" if s.rows_outside_window else ""
+    left_out = (
+        f"; {counted(s.rows_outside_window, 'row')} outside it left out" if s.rows_outside_window else ""
+    )
     expected = "" if s.expected_requests is None else f" (forecast: {s.expected_requests:,.0f})"
     rows = {
         "Discounted": f"{s.discounted_gigabytes:,.3f} GB, {_METHODS[s.method]}",

@@ -1,10 +1,10 @@
 """An outcome in words that a business reader understands."""
 
-import math
-
+from qpq_protocol._util.amounts import amount as amount
 from qpq_protocol._util.text import counted
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.outcome import REASONS, Outcome, detail, missed_at_the_limit
+from qpq_protocol.report.parts import percent, shortfall
 
 
 def conclude(outcome: Outcome, *, as_json: bool) -> Exit:
@@ -35,12 +35,8 @@ def describe(outcome: Outcome) -> list[str]:
     return [head, *(f"  {label:<{width}}  {text}" for label, text in rows), *outcome.notes]
 
 
-def amount(value: float) -> str:
-    return f"{value:,.2f}" if abs(value) >= 10 else f"{value:.4g}"
-
-
 def _gain(gain: float | None, money: float | None) -> str:
-    parts = [] if gain is None else [f"{gain:+.1%} on its profit without a deal"]
+    parts = [] if gain is None else [f"{percent(gain, signed=True)} on its profit without a deal"]
     if money is not None:
         parts.append(f"{amount(money)} in money")
     return ", ".join(parts) or "not disclosed"
@@ -50,7 +46,7 @@ def _fairness(outcome: Outcome) -> str:
     if not outcome.gap:
         text = "the best product of the two gains"
     else:
-        text = f"within {-100 * math.expm1(-outcome.gap):.2g}% of the best product of the two gains"
+        text = f"within {shortfall(outcome.gap)} of the best product of the two gains"
         text += f" (gap {outcome.gap:.1e})"
     if outcome.noisy:
         text += ", for the noisy problem"

@@ -279,7 +279,8 @@ def _kept(
         own = PublicMarket.of(shown.catalogue, (block.public for block in shown.blocks))
         if not own.is_same(view.market):
             raise InputError(
-                f"{path} was negotiated on other users, candidates or items than these tables have"
+                f"{path} was negotiated on other users, candidates or items than these tables have, or on "
+                "another baseline. One that --baseline chose must be marked here in a column baseline"
             )
     beside = kept_transcript(path)[0].with_name(INPUTS_OPENING)
     opening = Opening.of_inputs(beside) if keyed and beside.exists() else None

@@ -36,14 +36,24 @@ class Exchange(NamedTuple):
     totals: Totals | None = None
     fewest_users: int | None = None
     """Behind any total. Only a rehearsal knows."""
+    declined: bool = False
+    """Whether a party said no after the totals had crossed."""
 
 
 def read_exchange(path: Path, workers: Workers) -> Exchange:
     log, blocks = kept_transcript(path)
-    referee = check_log(log, None, transcript=(blocks, workers)).negotiation.referee
+    negotiation = check_log(log, None, transcript=(blocks, workers)).negotiation
+    referee, declined = negotiation.referee, not negotiation.statement.agreed
     assert isinstance(referee, TariffReferee)
     totals = referee.deal.totals if referee.deal else None
-    return Exchange(referee.catalogue, referee.tariff, referee.terms.price, referee.plan.discount, totals)
+    return Exchange(
+        referee.catalogue,
+        referee.tariff,
+        referee.terms.price,
+        referee.plan.discount,
+        totals,
+        declined=declined,
+    )
 
 
 def rehearse_exchange(
@@ -89,7 +99,8 @@ def _of_provider(provider: ContentProvider, exchanges: Sequence[Exchange]) -> Le
 
 def _of_cdn(cdn: Cdn, exchanges: Sequence[Exchange]) -> Leakage:
     """The provider averages the tariffs that have the same groups. That helps it only if the noise changed."""
-    catalogue, tariff, price, discount, totals, _ = exchanges[0]
+    deals = [exchange for exchange in exchanges if exchange.totals and not exchange.declined]
+    catalogue, tariff, price, discount, totals, *_ = (deals or exchanges)[0]
     network = cdn.network(catalogue)
     true = Tariff.of(tariff.grouping, network).costs
     tolerances = tuple(float(true.mean()) * share for share in TOLERANCES)
@@ -111,7 +122,7 @@ def _of_cdn(cdn: Cdn, exchanges: Sequence[Exchange]) -> Leakage:
         scale_source="the posted costs",
         amounts={"group_costs": Exposure(len(true), tolerances, guessed, posted)},
         cached={"items": Discovery(len(held), Finding(0, 0), found, found)},
-        gain=totals.cdn_worth(tariff.costs, true, price, discount).gain if totals else None,
-        inferred_gain=totals.cdn_gain(tariff.costs, price, discount) if totals else None,
+        gain=totals.cdn_worth(tariff.costs, true, price, discount).gain if deals and totals else None,
+        inferred_gain=totals.cdn_gain(tariff.costs, price, discount) if deals and totals else None,
         notes=("A tariff posts the placement as it is, and the costs with whatever noise they were given.",),
     )

@@ -5,7 +5,7 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import REASONS, Outcome, missed_at_the_limit
 from qpq_protocol.report.facts import SOLVE, Facts
 from qpq_protocol.report.markup import Content, Markup, foreign, tag
-from qpq_protocol.report.parts import PARTIES, PRIVATE, figure, percent, unit
+from qpq_protocol.report.parts import PARTIES, PRIVATE, figure, percent, price_per_gb, unit
 
 _AUDIENCES = {
     "cp": "The provider's copy",
@@ -60,7 +60,7 @@ def _summary(facts: Facts, outcome: Outcome) -> str:
     if not outcome.agreed:
         reason = REASONS[outcome.reason]
         return f"{reason[0].upper()}{reason[1:]}. Recommendations and prices stay as they are."
-    text = f"The price is {facts.price:.10g}{f' {facts.currency}' if facts.currency else ''} per GB."
+    text = f"The price is {price_per_gb(facts.price, facts.currency)}."
     if outcome.valid_from and outcome.valid_until:
         text += f" The deal holds from {outcome.valid_from:%F %R} to {outcome.valid_until:%F %R} UTC."
     return text

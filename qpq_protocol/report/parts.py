@@ -40,6 +40,10 @@ def unit(currency: str | None) -> Content:
     return [" ", foreign(currency)] if currency else " in money"
 
 
+def price_per_gb(price: float, currency: str | None) -> str:
+    return f"{price:.10g}{f' {currency}' if currency else ''} per GB"
+
+
 def rounded_to_add_up(parts: Floats, total: float, decimals: int) -> Floats:
     """Round each part up or down, so that together they make the rounded total. The nearest go up first."""
     exact = parts * 10.0**decimals
@@ -53,3 +57,9 @@ def rounded_to_add_up(parts: Floats, total: float, decimals: int) -> Floats:
 def percent(share: float, *, signed: bool = False) -> str:
     """With one decimal, or as many as show its first digit, down to a millionth."""
     return figure(100 * share, like=10_000 * round(share, 6), signed=signed, decimals=1) + "%"
+
+
+def shortfall(gap: float) -> str:
+    """The share of the best product of the gains that a deal with this gap may miss."""
+    missed = -100 * math.expm1(-gap)
+    return f"{missed:.2g}%" if missed < 10 else f"{missed:.0f}%"

@@ -18,8 +18,10 @@ from qpq_protocol.report.parts import (
     decimals_for,
     figure,
     percent,
+    price_per_gb,
     rounded_to_add_up,
     section,
+    shortfall,
     table,
     unit,
 )
@@ -47,8 +49,8 @@ def convergence(facts: Facts) -> Markup | None:
     lead = f"The two sides exchanged proposals for {counted(len(rounds), 'round')}."
     if outcome.agreed:
         title, proof = "Distance from the fairest deal", {"certified gap": [r.gap for r in rounds]}
-        shortfall = -100 * math.expm1(-max(outcome.gap or 0, 1e-6))
-        lead += f" The product of their gains is within {shortfall:.2g}% of the best possible"
+        missed = shortfall(max(outcome.gap or 0, 1e-6))
+        lead += f" The product of their gains is within {missed} of the best possible"
         lead += " with the caches as the CDN last placed them" * facts.agreement.terms.caching
         lead += ", for the noisy data that they negotiated on." if outcome.noisy else "."
         if math.isinf(rounds[0].gap):
@@ -87,8 +89,12 @@ def _effect(name: str, before: float, after: float) -> Markup:
     title, meaning = _EFFECTS[name]
     most = max(abs(before), abs(after))
     if name == "hit_rate":
-        most, old, new = 1.0, f"{before:.1%}", f"{after:.1%}"
-        change = f"{figure(100 * (after - before), like=100, signed=True, decimals=1)} points"
+        was, now = (
+            round(100 * before, 1),
+            round(100 * after, 1),
+        )  # The change is that of the figures as shown.
+        most, old, new = 1.0, f"{was:.1f}%", f"{now:.1f}%"
+        change = f"{figure(now - was, like=100, signed=True, decimals=1)} points"
     else:
         old, new = (figure(value, like=most, decimals=0) for value in (before, after))
         change = percent(after / before - 1, signed=True) if before > 0 else ""
@@ -178,9 +184,16 @@ def groups(facts: Facts) -> Markup | None:
     totals, rest, catalogue = deal.totals, deal.totals.remainder, deal.catalogue
     moved = np.argsort(-np.abs(totals.policy - totals.baseline), kind="stable")[:_TITLES]
     zones, items = deal.tariff.grouping.examples(totals.groups[moved])
+    areas = deal.tariff.grouping.divisions.zone_areas  # Zones that share their links share their groups.
+    others = (np.bincount(areas)[areas[zones]] - 1).tolist()
     names: list[Content] = [
-        [foreign(catalogue.zones[zone]), ": titles cached like ", foreign(catalogue.items[item])]
-        for zone, item in zip(zones, items, strict=True)
+        [
+            foreign(catalogue.zones[zone]),
+            f" and {counted(more, 'more zone')}" if more else None,
+            ": titles cached like ",
+            foreign(catalogue.items[item]),
+        ]
+        for zone, more, item in zip(zones, others, items, strict=True)
     ]
     costs = [f"{cost:.3g}" for cost in deal.tariff.costs[totals.groups[moved]]]
     before, after = (
@@ -194,14 +207,14 @@ def groups(facts: Facts) -> Markup | None:
     rows = (
         [name, cost, *_before_and_after(old, new, like)]
         for name, cost, old, new in zip(
-            [*names, "All other groups"], [*costs, ""], before, after, strict=True
+            [*names, "All other groups" if names else "All groups"], [*costs, ""], before, after, strict=True
         )
     )
     lead = (
         "Expected GB in the window, for groups of titles that a zone's caches hold alike. "
         "The CDN posted a cost for each group, and the provider answered with these totals only."
     )
-    header = ("Group", "Posted cost", "Before", "After", "Change")
+    header = ("Group", "Posted cost per GB", "Before", "After", "Change")
     return section("Traffic that moved most", lead, tag("div.card", table("groups", header, rows)))
 
 
@@ -238,7 +251,7 @@ def record(facts: Facts) -> Markup | None:
     low, high = (f"{100 * end:.4g}%" for end in terms.discount_range)
     rows: dict[str, Content] = {
         "Method": agreement.method.summary,
-        "Price": f"{terms.price:.10g} per GB",
+        "Price": price_per_gb(terms.price, facts.currency),
         "Discount on the table": low if low == high else f"{low} to {high}",
         "Bargaining power": f"{100 * terms.cp_power:.4g}% provider, {100 * (1 - terms.cp_power):.4g}% CDN",
         "Caches": "the CDN may change what they hold" if terms.caching else "as they were",

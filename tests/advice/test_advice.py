@@ -10,10 +10,12 @@ import pyarrow.csv
 import pytest
 
 from qpq_protocol import Cdn, ContentProvider, Protection, solve
+from qpq_protocol.bargaining.advice import on_gain_alone
 from qpq_protocol.bargaining.central.reference import Candidates, run_solver
 from qpq_protocol.cli.main import main
 from qpq_protocol.cli.summary import describe
 from qpq_protocol.compute.workers import Threads
+from qpq_protocol.outcome import Gains
 from qpq_protocol.preflight.noise import SUGGESTED, stake
 from tests.bargaining.test_central import dense_policy
 from tests.peers import TERMS
@@ -130,3 +132,11 @@ def test_a_deal_at_the_round_limit_says_so_first_with_the_share_that_it_may_miss
     missed = 100 * (1 - math.exp(-cp.gap))
     assert cp.reason == "round_limit" and cp.agreed
     assert describe(cp)[0].startswith(f"Stopped at the round limit: this deal may miss up to {missed:.3g}%")
+
+
+def test_thin_gains_wide_gaps_and_large_amounts_are_written_out():
+    *market, terms = realistic_market(2, baseline="relevance", **SHAPE)
+    outcome = replace(solve(*market, terms), gains=Gains(8e-5, 0.024), gap=9.0)
+    text = "\n".join(describe(outcome))
+    assert "+0.008% on its profit" in text and "+2.4% on its profit" in text and "within 100% of" in text
+    assert "would gain 2,850,649.29 by" in on_gain_alone(market[0], 2850649.29)

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 
-from qpq_protocol import Cdn, ContentProvider, InputError
+from qpq_protocol import Cdn, ContentProvider, InputError, Protection, Terms
 from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.market.model import Block
 from qpq_protocol.market.observed import Observed
 from qpq_protocol.market.tariff.folding import fold
+from tests.deals import small_market
+from tests.peers import Stage
 from tests.realistic import realistic_tables
 from tests.tariff.test_grouping import posted
 
@@ -95,3 +97,33 @@ def test_meters_that_cannot_be_used_are_refused(stage):
         stage.peer("cdn", observed=table | {"gigabytes": 0 * table["gigabytes"]})
     with pytest.raises(InputError, match="needs a column zone"):
         verdicts(HONEST, CDN, [{name: table[name] for name in ("item", "gigabytes")}])
+
+
+def test_meters_of_several_windows_or_in_another_unit_are_remarked_on():
+    table = metered(HONEST, 0)
+    plain, in_bytes = verdicts(HONEST, CDN, [table, table | {"gigabytes": 1e9 * table["gigabytes"]}])
+    assert not plain.notes and "even a false baseline could pass" in in_bytes.notes[0]
+    dated = Observed.load(table | {"date": ["2030-01-31"] * len(table["item"])})
+    assert "its times are not read" in dated.reading.notes[0]
+
+
+def test_a_note_names_all_of_a_groups_zones_and_a_misspelt_one_under_a_wildcard():
+    provider, cdn = small_market()
+    table = {"zone": ["North", "south"], "item": ["c", "c"], "gigabytes": [600, 200]}
+    (found,) = verdicts(provider, cdn, [table])
+    assert found.contradicted
+    assert "75% of the GB are for zones that the provider lacks: 'North'." in found.notes[1]
+    assert "In the zones '*', 'north', the baseline has 280 GB" in found.notes[2]
+    twins = Observed.load(table | {"zone": ["North", "north"]})
+    assert "'North' and 'north' count as two zones" in twins.reading.notes[0]
+
+
+def test_a_cdn_with_noise_that_declines_for_its_meters_does_not_blame_a_minimum_gain(stage):
+    notes = ""
+    for key in (bytes(32), bytes([1] * 32), bytes([2] * 32)):
+        meters = {"item": ["c"], "gigabytes": [600]}
+        own = {"observed": meters, "protection": Protection(0.002, 1, key=key)}
+        _, cdn = Stage(stage.folder / key.hex()).negotiate(small_market(), Terms(0.5, 0.3), cdn=own)
+        assert cdn.reason == "cdn_declined"
+        notes += " ".join(cdn.notes)
+    assert "The noise flattered" in notes and "minimum" not in notes and "drowned" not in notes

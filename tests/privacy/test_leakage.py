@@ -18,6 +18,7 @@ from qpq_protocol.leak_analysis.rehearsal import rehearse
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.provider_block import ProviderBlock
 from tests.bargaining.sitting import ONE_THREAD, Sitting
+from tests.deals import negotiated, small_market
 from tests.markets import CASES, load_case, random_market, random_tables
 from tests.peers import TERMS, Stage
 from tests.privacy.tables import PROTECTION, secrets_of, with_secrets
@@ -276,3 +277,12 @@ def test_the_command_rehearses_without_making_a_key(capsys, monkeypatch, tmp_pat
     assert main([*words, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["cached"]["items"]["count"] == 24
     assert not list(tmp_path.iterdir())
+
+
+def test_a_tariffs_plan_that_was_declined_has_no_gain_to_infer(tmp_path):
+    declined = negotiated(tmp_path / "no", method="tariff", cdn={"min_gain": 0.9})
+    signed, cdn = negotiated(tmp_path / "yes", method="tariff"), small_market()[1]
+    assert declined.outcomes[1].reason == "cdn_declined"
+    assert leakage(cdn, transcripts=declined.out("cdn")).gain is None
+    pooled = leakage(cdn, transcripts=[declined.out("cdn"), signed.out("cdn")])
+    assert pooled.gain == pytest.approx(signed.outcomes[1].money.cdn)

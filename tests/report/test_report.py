@@ -298,3 +298,14 @@ def test_a_deal_at_the_round_limit_says_so_before_anything_else(stage, report):
     stage.negotiate(terms=Terms(0.11, 0.3, max_rounds=3))
     text = report(stage.out("cdn"), "--share").text
     assert text.index("Stopped at the round limit: this deal may miss up to") < text.rindex("Agreed: 30% off")
+
+
+def test_the_change_in_the_hit_rate_is_that_of_the_figures_as_shown(copy, report):
+    edit(copy / "effects.json", lambda d: d["effects"].update(hit_rate=[0.6824, 0.7016]))
+    assert "68.2% → 70.2% +2.0 points" in report(copy).text
+
+
+def test_a_tariffs_group_is_not_put_down_to_one_of_its_zones(tmp_path, report):
+    text = report(negotiated(tmp_path, method="tariff").out("cdn"), "--currency", "EUR").text
+    assert "* and 1 more zone: titles cached like c 0.01 600 880 +280" in text
+    assert "Price 0.5 EUR per GB" in text

@@ -1,6 +1,8 @@
 """The CDN's realised gain, against a simulation that knows what each play cost."""
 
 import json
+import re
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -93,16 +95,26 @@ def test_meters_that_cannot_be_costed_are_refused_and_doubtful_ones_remarked_on(
         ({"observed_during": None}, "both before"),
         ({"observed": {name: before[name] for name in ("item", "gigabytes")}}, "needs a column zone"),
         ({"observed": before | {"item": np.char.upper(before["item"])}}, "are its ids the same"),
+        (
+            {"observed": before | {"zone": np.char.upper(before["zone"])}},
+            "the observed table, column zone: the links table has no costs for 'EAST', 'WEST'",
+        ),
     ):
         with pytest.raises(InputError, match=words):
             run.settle(tables | change)
     items = np.where(before["item"] < "m30", np.char.upper(before["item"]), before["item"])
     during = tables["observed_during"] | {"gigabytes": tables["observed_during"]["gigabytes"] / 100}
     doubtful = {"observed": before | {"item": items, "time": items}, "observed_during": during}
+    held = WORLD.cdn_tables()["placement"]
+    doubtful["placement"] = held | {"fraction": [0.5] * len(held["item"])}
     text = "\n".join(run.settle(tables | doubtful).realised.notes)
-    assert all(
-        words in text for words in ("does not match the CDN's", "times are not read", "the same window")
-    )
+    for words in (
+        "does not match the CDN's",
+        "times are not read",
+        "the same window",
+        "'fraction' is not used",
+    ):
+        assert words in text
 
 
 def test_the_command_shows_it_as_private(run, tmp_path, capsys):
@@ -113,4 +125,6 @@ def test_the_command_shows_it_as_private(run, tmp_path, capsys):
         words += [f"--{name.replace('_', '-')}", tmp_path / f"{name}.csv"]
     gain = json.loads(command(capsys, *words, "--json")[1])["realised"]["gain"]
     assert gain == pytest.approx(run.true_gain(), rel=1e-5)
-    assert "Private: the CDN's realised gain is +" in command(capsys, *words)[1]
+    private = command(capsys, *words)[1].partition("Private: the CDN's realised gain")[2]
+    shown, *parts = map(Decimal, re.findall(r"(?:^ is|Saving|Volume|Rebate) +([+-]\d+\.\d+)", private))
+    assert (len(parts), sum(parts)) == (3, shown) and shown == Decimal(gain).quantize(shown)

@@ -1,6 +1,6 @@
 import json
 import shutil
-from datetime import UTC, timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from qpq_protocol import Identity, InputError, Terms, VerificationError, settle
+from qpq_protocol.limits import Limits
+from qpq_protocol.settlement.traffic import read_traffic
 from qpq_protocol.tables.ids import unescape
 from qpq_protocol.tables.writer import write_table
 from tests.deals import HOSTILE, TERMS, both, command, csv_rows, negotiated, small_market, trusting
@@ -79,6 +81,29 @@ def test_delivered_gigabytes_replace_the_agreed_sizes(small):
 def test_unlisted_zones_fall_under_the_wildcard_and_a_table_without_zones_is_settled_by_item(small):
     assert settled(small, zone=["south"], item=["c"], requests=[7]).discounted_gigabytes == pytest.approx(14)
     assert settled(small, item=["c"], requests=[44]).discounted_gigabytes == pytest.approx(28)
+
+
+def test_a_table_of_the_wildcard_zone_alone_earns_what_those_rows_do_beside_others(small):
+    north, rest, together = (
+        settled(small, zone=zones, item=["c"] * len(zones), requests=[44] * len(zones)).discounted_gigabytes
+        for zones in (["north"], ["*"], ["north", "*"])
+    )
+    assert (north, rest, together) == pytest.approx((22, 88, 110))
+
+
+def test_hourly_totals_that_the_window_cuts_through_are_remarked_on():
+    table = {"item": ["c", "c"], "requests": [1, 2], "time": ["2030-01-31 18:00", "2030-01-31 19:00"]}
+    for minute, requests, remarked in ((0, [1, 2], False), (20, [2], True)):
+        start = datetime(2030, 1, 31, 18, minute, tzinfo=UTC)
+        found = read_traffic(table, (start, start + timedelta(days=1)), Limits())
+        assert found.requests.tolist() == requests
+        assert any("cuts through one of those hours" in note for note in found.reading.notes) == remarked
+
+
+@pytest.mark.parametrize("gigabytes", ["1 234,125", "1\xa0234,125", "1'234,125", "1 234.125", "1.234,125"])
+def test_grouped_digits_before_three_decimals_are_not_read_as_more_thousands(small, tmp_path, gigabytes):
+    (path := tmp_path / "traffic.csv").write_text(f"item;requests;gigabytes\nc;700;{gigabytes}\n", "utf-8")
+    assert settle(small.out("cp"), path, trust=both(small)).gigabytes == 1234.125
 
 
 def test_an_unlisted_zone_earns_nothing_without_a_wildcard_and_a_misspelt_one_is_named(large):

@@ -37,10 +37,15 @@ def test_segments_counted_as_plays_are_warned_of_in_the_text_and_the_json(deal, 
         ({"requests": [250, 25], "gigabytes": [200, 20]}, None),
         ({"requests": [40, 4]}, "only 10% of the forecast"),
         ({"requests": [4000, 400], "gigabytes": [800, 80]}, "follows the column gigabytes"),
+        ({"gigabytes": [8e11, 8e10]}, "Warning: the column gigabytes is far above"),
+        ({"discounted": [100, 40]}, None),
+        ({"discounted": [1, 1]}, "marks 0.5% of the traffic, and the forecast 31.8%"),
+        ({"discounted": [0.25, 1]}, "Is it a flag or a share"),
+        ({"discounted": [400, 40]}, "marks 100.0% of the traffic"),
         ({"gigabytes": [0.8, 0.08]}, "only 0.1% of the requests times the agreed sizes"),
     ],
 )
-def test_only_a_volume_far_from_the_forecast_is_warned_of(deal, columns, words):
+def test_only_a_volume_or_marks_far_from_the_forecast_are_warned_of(deal, columns, words):
     text = notes(deal, **columns)
     assert words in text if words else "Warning" not in text
 

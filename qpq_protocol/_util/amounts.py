@@ -1,0 +1,6 @@
+"""Putting amounts of money into sentences."""
+
+
+def amount(value: float) -> str:
+    """To the cent, or with four digits if it is small."""
+    return f"{value:,.2f}" if abs(value) >= 10 else f"{value:.4g}"
