@@ -10,6 +10,7 @@ from pathlib import Path
 
 from tests.markets import load_case
 from tests.peers import Stage
+from tests.realistic import realistic_market
 
 
 def store(stage, target):
@@ -20,8 +21,10 @@ def store(stage, target):
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    dcr, tariff = (Stage(Path(scratch, method)) for method in ("dcr", "tariff"))
+    dcr, restarted, tariff = (Stage(Path(scratch, name)) for name in ("dcr", "restarted", "tariff"))
+    provider, cdn, terms = realistic_market(2, thin=True, users=20, cohorts=True)
+    restarted.negotiate((provider, cdn), terms, keep_transcript=True)
     dcr.negotiate(load_case("ties"), keep_transcript=True, cdn={"disclose": "commitment"})
     tariff.mediate(load_case("ties"), method="tariff", cp={"min_users": 2}, cdn={"exact_costs": True})
-    for stage in (dcr, tariff):
+    for stage in (dcr, restarted, tariff):
         store(stage, Path(sys.argv[1], stage.folder.name))

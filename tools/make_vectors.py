@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from qpq_protocol.audit.views import view
 from qpq_protocol.conformance.honest_nodes import HonestNodes
 from qpq_protocol.conformance.identities import blank_certificate, new_identity
-from qpq_protocol.conformance.market import DISCOUNT, NO_DEAL_DISCOUNTS, PRICE, SampleMarket
+from qpq_protocol.conformance.market import DISCOUNT, NO_DEAL_DISCOUNTS, PRICE, THIN_DISCOUNT, SampleMarket
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import UNIT, Allocation, Role
 from qpq_protocol.market.terms import Terms
@@ -36,8 +36,10 @@ RUNS = {
     "fixed penalty": Setup(Role.CP, terms=Terms(PRICE, DISCOUNT, fixed_penalty=0.25, max_rounds=4)),
     "warm start": Setup(Role.CP, warm=True),
 }
-ANCHORED_RUNS = {name: setup for name, setup in RUNS.items() if not setup.terms.fixed_penalty} | {
-    "past the opening rounds": Setup(Role.CP, terms=Terms(PRICE, (0.1, 0.4), tolerance=1e-15, max_rounds=20)),
+ANCHORED_RUNS = {
+    "an early restart": Setup(Role.CP, terms=Terms(PRICE, THIN_DISCOUNT)),
+    "a late restart": Setup(Role.CP, terms=Terms(PRICE, (0.1, 0.4), tolerance=1e-15, max_rounds=44)),
+    "a warm start": Setup(Role.CP, terms=Terms(PRICE, DISCOUNT, tolerance=1e-15, max_rounds=26), warm=True),
 }
 
 

@@ -22,6 +22,8 @@ USERS, CROWD = 6, 16
 """The users in most cases, and in a larger market with partial shares, whose plan has groups and a remainder."""
 PRICE = 0.11
 DISCOUNT = 0.3
+THIN_DISCOUNT = 0.045
+"""It leaves the provider so little that the duals keep growing, and rounds with anchored duals restart."""
 NO_DEAL_DISCOUNTS = {"cp_cannot_gain": 0.0, "cdn_cannot_gain": 0.9, "no_common_gain": 0.58}
 USER_PREFIX = "private-viewer-"
 OTHER_COSTS = "cdn-with-other-costs"

@@ -22,7 +22,6 @@ from qpq_protocol.protocol.choices import Disclosure
 _CACHES, _CACHED_SHARE = 8, 0.15
 _USERS, _MOST_USERS, _LIST, _SLOTS = 100, 2000, 50, 5
 
-ARITHMETIC = Arithmetic.ANCHORED
 """What two current peers use."""
 
 
@@ -36,7 +35,7 @@ def rehearse(
         PartyModel(party, terms, catalogue, direct, blocks, workers) for party in (provider, cdn)
     )
     view = View(role, terms, PublicMarket.of(catalogue, blocks))
-    consensus = Consensus(blocks, catalogue.sizes, terms, arithmetic=ARITHMETIC)
+    consensus = Consensus(blocks, catalogue.sizes, terms, arithmetic=Arithmetic.ANCHORED)
     if role is Role.CP:
         own, watched = cp_side, _Watched(cp_side.solver, view)
         result = bargain(watched, cdn_side.solver, consensus, terms)

@@ -43,7 +43,7 @@ class Page:
     """The state, with one object for each user and each candidate."""
 
     def __init__(self, blocks, sizes, terms, start, anchored=False):
-        self.anchored = anchored
+        self.anchored, self.r, self.total = anchored, None, 1.0
         self.terms, self.warm, self.n, self.blocks = terms, start is not None, 0, []
         for block in blocks:
             users = []
@@ -98,11 +98,11 @@ class Page:
         stiffen, anchor = 4, False
         if self.terms.fixed_penalty:
             relax, ease, discord, drift, loosen, adapt = 0.0, 1, None, None, None, False
-        elif self.warm and self.n <= 6:
+        elif self.warm and not self.r and self.n <= 6:
             relax, ease, discord, drift, loosen, adapt = 0.5, 0.125, 8, 0.5, 0.125, True
-        elif self.anchored and self.n <= 16:
+        elif self.r and self.n <= self.r + 16:
             relax, ease, discord, drift, loosen, adapt, anchor = 0.0, 0.125, 1, 4, 0.25, True, True
-        elif self.anchored and self.n <= 128:
+        elif self.r and self.n <= 128:
             relax, ease, discord, drift, stiffen, loosen, adapt, anchor = 0.25, 1, 2, 8, 2, 0.5, True, True
         else:
             relax, ease, discord, drift, loosen = 0.25, 1, 2, 8, 0.25
@@ -148,7 +148,7 @@ class Page:
                 u.q = bounded(max(u.q * factor(u.apart, u.moved) * growth, u.share * 2.0**-16))
             grown = self.k * factor((y - m) * (y - m), (m - self.x) * (m - self.x)) * growth
             self.k = bounded(max(grown, 4 * self.half * 2.0**-16))
-            if self.anchored:
+            if self.r:
                 for u in everyone:
                     u.q = bounded(min(u.q, max(16 * max(abs(c.Z) for c in u.row), u.share)))
                 self.k = bounded(min(self.k, max(16 * abs(self.z), 4 * self.half)))
@@ -162,6 +162,13 @@ class Page:
             kept = [c for u in users for c in u.row if c.Z != 0]
             packed = [struct.pack("<i", c.at) for c in kept] + [struct.pack("<d", c.Z) for c in kept]
             digests += hashlib.sha256(b"".join(packed)).digest()
+        if self.anchored and adapt and not self.r:
+            self.total = self.total * growth
+            if self.n == 24 or (self.n >= 4 and 1.375 < growth < 4):
+                self.r, self.x, self.z = self.n, 0.0, 0.0
+                self.k = bounded(4 * self.half * max(self.total, 1))
+                for u, c in self.each():
+                    u.q, c.X, c.Z = bounded(u.share * max(self.total, 1)), float(c.base), 0.0
         return room, discount, witness, (primal, dual, penalty, hashlib.sha256(digests).digest())
 
 
@@ -198,6 +205,7 @@ def assert_same_bits(sitting, offers, start=None):
             assert [*np.concatenate(parts), rebate_dual] == witness
         consensus.take(Role.CDN, cdn)
         assert astuple(consensus.advance()) == ruling
+    return page
 
 
 @pytest.fixture(params=Arithmetic)
@@ -229,7 +237,7 @@ def test_the_page_gives_the_same_bits_from_a_start(terms, arithmetic):
     list(islice(sitting.play(), 3))
     state = sitting.consensus
     start = [Start(*part, 0.4, 0.3) for part in zip(state.centre, state.duals, state.penalties, strict=True)]
-    offers = [(played.cp, played.cdn) for played in islice(sitting.play(start=start), 10)]
+    offers = [(played.cp, played.cdn) for played in islice(sitting.play(start=start), 30)]
     assert_same_bits(sitting, offers, start)
 
 
@@ -242,7 +250,8 @@ def test_the_page_gives_the_same_bits_for_erratic_offers_past_the_end_of_adaptat
 def test_the_page_gives_the_same_bits_on_a_thin_deal(arithmetic):
     market = realistic_market(2, thin=True, users=20, discount=(0.05, 0.2), cohorts=True)
     sitting = Sitting(*market, users_a_block=8, arithmetic=arithmetic)
-    assert_same_bits(sitting, [(played.cp, played.cdn) for played in islice(sitting.play(), 40)])
+    page = assert_same_bits(sitting, [(played.cp, played.cdn) for played in islice(sitting.play(), 40)])
+    assert page.r in (range(4, 24) if arithmetic is Arithmetic.ANCHORED else [None])
 
 
 def test_the_page_gives_the_same_verdicts():

@@ -8,9 +8,11 @@ import pytest
 from qpq_protocol.bargaining.central.reference import solve_reference
 from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.stopping import Verdict
+from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol import opening
 from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS
 from tests.bargaining.sitting import Sitting
+from tests.markets import PRICE, random_market
 from tests.realistic import REVENUES, THIN, realistic_market, realistic_tables
 
 
@@ -70,6 +72,16 @@ def test_one_hello_without_the_feature_keeps_the_original_arithmetic(stage, stal
 
     monkeypatch.setattr(opening, "hello", listener_is_old)
     provider, cdn, terms = stalling
-    getattr(stage, meeting)((provider, cdn), terms := replace(terms, max_rounds=3))
+    getattr(stage, meeting)((provider, cdn), terms := replace(terms, max_rounds=6))
     original = Sitting(provider, cdn, terms, arithmetic=Arithmetic.ORIGINAL).bargain().history[-1][0]
+    assert original != Sitting(provider, cdn, terms).bargain().history[-1][0]
     assert original.duals_digest.hex() in (stage.out("cp") / "audit.jsonl").read_text()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_easy_market_takes_the_very_rounds_of_the_original_arithmetic(seed):
+    market = *random_market(seed, users=60), Terms(PRICE, 0.3)
+    assert (
+        Sitting(*market).bargain().history
+        == Sitting(*market, arithmetic=Arithmetic.ORIGINAL).bargain().history
+    )

@@ -1,12 +1,13 @@
-"""Files that release 0.2.0 wrote: DCR with anchored duals, and a mediated tariff. They are never regenerated."""
+"""Files that release 0.2.0 wrote: DCR with and without a restart, and a mediated tariff. They are never regenerated."""
 
 import shutil
 from pathlib import Path
 
 import pytest
 
-from qpq_protocol import Policy, settle, verify
+from qpq_protocol import Policy, VerificationError, settle, verify
 from qpq_protocol.audit.result import load_result
+from qpq_protocol.bargaining.distributed import consensus
 from qpq_protocol.cli.main import main
 from tests.compatibility.test_v1 import GAINS
 from tests.deals import csv_rows
@@ -32,6 +33,14 @@ def test_every_file_verifies(node):
     assert set(verified.checked) == {"audit.jsonl", "blocks.bin", "agreement.json", *CHECKED[node]}
     assert verified.outcome == verify(STORED / node / "agreement.json", trust(node)).outcome
     assert load_result(STORED / node).gains.cp == pytest.approx(GAINS["cp"], rel=0.01)
+
+
+@pytest.mark.parametrize("node", ["restarted/cp", "restarted/cdn"])
+def test_rulings_after_a_restart_verify_by_the_anchored_arithmetic_alone(node, monkeypatch):
+    assert "blocks.bin" in verify(STORED / node, trust(node)).checked
+    monkeypatch.setattr(consensus, "calls_for_restart", lambda *_: False)
+    with pytest.raises(VerificationError, match="ruling"):
+        verify(STORED / node, trust(node))
 
 
 @pytest.mark.parametrize("node", CHECKED)

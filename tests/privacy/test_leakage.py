@@ -9,9 +9,8 @@ from scipy.optimize import linprog
 
 from qpq_protocol import ContentProvider, InputError, Protection, Terms
 from qpq_protocol import leak_analysis as package
-from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.cli.main import main
-from qpq_protocol.leak_analysis import leakage, rehearsal
+from qpq_protocol.leak_analysis import leakage
 from qpq_protocol.leak_analysis.bounds import _tightest, read_bounds
 from qpq_protocol.leak_analysis.measure import measure
 from qpq_protocol.leak_analysis.rehearsal import rehearse
@@ -30,12 +29,6 @@ NOISY = Protection(0.004, 1, key=bytes(32))
 def rehearsed(role, market=MARKET, terms=TERMS, **options):
     own, other = market if role == "cp" else market[::-1]
     return leakage(own, against=other, terms=terms, **options)
-
-
-@pytest.fixture
-def released_partner(monkeypatch):
-    """A partner that lacks anchored duals has the provider try more titles, which gives the inference more to read."""
-    monkeypatch.setattr(rehearsal, "ARITHMETIC", Arithmetic.ORIGINAL)
 
 
 def differences(report):
@@ -109,12 +102,7 @@ def test_revenues_that_were_never_negotiated_on_are_not_recovered():
     assert differences(measure(other, [view], other, 0.0)).inferred.within[-1] < 10
 
 
-def test_anchored_duals_give_away_every_pinned_revenue_too():
-    report = rehearsed("cp", disclose="absolute")
-    assert differences(report).inferred.within[-1] >= report.pinned - 30 > 100
-
-
-def test_plain_dcr_gives_away_every_pinned_revenue_with_an_absolute_gain(released_partner):
+def test_plain_dcr_gives_away_every_pinned_revenue_with_an_absolute_gain():
     report = rehearsed("cp", disclose="absolute")
     exposure = differences(report)
     assert exposure.inferred.within[-1] >= report.pinned - 30 > 300
@@ -123,7 +111,7 @@ def test_plain_dcr_gives_away_every_pinned_revenue_with_an_absolute_gain(release
 
 @pytest.mark.parametrize("role", ["cp", "cdn"])
 @pytest.mark.parametrize("discount", [0.3, (0.1, 0.4), (0.3, 0.4)])
-def test_a_commitment_does_not_hide_the_gain_from_the_counterparty(role, discount, released_partner):
+def test_a_commitment_does_not_hide_the_gain_from_the_counterparty(role, discount):
     report = rehearsed(role, terms=Terms(0.11, discount), disclose="commitment")
     assert report.inferred_gain == pytest.approx(report.gain, rel=0.02)
     assert differences(report).inferred.within[0] > 2 * differences(report).guessed.within[0]
@@ -144,7 +132,7 @@ def test_noise_hides_the_costs_but_not_the_placement():
     assert report.cached["pairs"].inferred.right > 0.8 * report.cached["pairs"].count
 
 
-def test_pooling_thirty_nights_beats_the_noise_only_if_it_is_drawn_afresh(released_partner):
+def test_pooling_thirty_nights_beats_the_noise_only_if_it_is_drawn_afresh():
     market = load_case("ties")
     random = np.random.default_rng(0)
     provider = with_secrets(market[0], secrets_of(market[0]) + random.normal(0, 0.008, 900))
@@ -158,7 +146,7 @@ def test_pooling_thirty_nights_beats_the_noise_only_if_it_is_drawn_afresh(releas
     assert fresh.inferred.within[0] > 1.3 * fresh.whole_copy.within[0]
 
 
-def test_a_revenue_that_all_users_share_is_shown_to_average_out(released_partner):
+def test_a_revenue_that_all_users_share_is_shown_to_average_out():
     tables, _ = random_tables(0, users=60)
     tables["candidates"]["revenue"] = np.tile(np.linspace(0.2, 0.21, 40), 60)
     exposure = differences(leakage(ContentProvider.from_tables(**tables), terms=TERMS, protection=PROTECTION))

@@ -1,7 +1,6 @@
 import json
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from qpq_protocol import InputError, Protection, Terms, VerificationError, verify
@@ -84,9 +83,7 @@ class Turncoat:
 
     def __init__(self, problem):
         bent = problem.margins.map(
-            lambda margins: replace(
-                margins, values=margins.values * (1 + 0.02 * np.cos(np.arange(len(margins.values))))
-            )
+            lambda margins: replace(margins, values=margins.values * (1 + margins.values))
         )
         other = Problem(problem.role, problem.terms, problem.blocks, bent, problem.sizes)
         self._solvers, self._round = (FastSolver(problem), FastSolver(other)), 0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats, Indices
-from qpq_protocol.bargaining.distributed.pace import Arithmetic, Pace, pace_of
+from qpq_protocol.bargaining.distributed.pace import Arithmetic, Pace, calls_for_restart, pace_of
 from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.bargaining.duals import NO_DUALS, Duals, anchored, largest, no_duals, ordered_sum, shift
 from qpq_protocol.compute.workers import Shards
@@ -143,24 +143,19 @@ class Consensus:
         self._rates = rates or 1.0
         limit = self._half_range * (terms.price * volume)
         self.rebate_limit = limit if _LEAST_REBATE_LIMIT <= limit <= 1 / _LEAST_REBATE_LIMIT else 0.0
-        self.rebate_penalty = _bounded(terms.fixed_penalty or 4 * self._half_range)
-        self.rebate_centre = self.rebate_dual = 0.0
-        if start is None:
-            self.centre, self.duals = blocks.map(Block.baseline_policy), blocks.map(no_duals)
-        else:
+        self.growth = self._total_growth = 1.0
+        self._start_cold()
+        if start is not None:
             self.centre = start.map(operator.attrgetter("policy"))
             self.duals = start.map(operator.attrgetter("duals"))
             if self.rebate_limit:
                 rebate, self.rebate_dual = _totals(start.map(operator.attrgetter("rebate", "rebate_dual")))
                 self.rebate_centre = min(max(rebate, -1.0), 1.0)
-        if start is None or terms.fixed_penalty:
-            self._penalties = blocks.map(_first_penalties, fixed=terms.fixed_penalty, rates=self._rates)
-        else:
-            self._penalties = start.map(operator.attrgetter("penalties"))
-        self.growth = 1.0
+            if not terms.fixed_penalty:
+                self._penalties = start.map(operator.attrgetter("penalties"))
         self.cp_report = Report(math.inf, 0.0, 1.0)
         self._round = 0
-        self._cp = self._before = (self.centre, self.rebate_centre)
+        self._restarted_after: int | None = None
         self._begin_round()
 
     def take(self, role: Role, offer: Offer) -> None:
@@ -178,7 +173,6 @@ class Consensus:
     def advance(self) -> Step:
         """End the round: move the duals by the two offers' disagreement, and adapt the penalties."""
         (cp, cp_rebate), (before, rebate_before), pace = self._cp, self._before, self._pace
-        self._cp = self._before = (self.centre, self.rebate_centre)
         moves = self.duals.update(_move, self.blocks, self._penalties, cp, self.centre, before, pace=pace)
         primal, dual, dispute = _totals(moves.map(operator.attrgetter("sums")))
 
@@ -188,18 +182,23 @@ class Consensus:
         self.growth = 2 / min(max(2 - dispute, 0.5), 8.0) if pace.adapts else 1.0
         self.rebate_dual *= self.growth
         if pace.adapts:
-            capped, first = self.arithmetic is Arithmetic.ANCHORED, 4 * self._half_range
+            first = 4 * self._half_range
             factor = float(_factors(np.array(apart * apart), np.array(moved * moved), pace))
-            most = max(_STIFFEST * abs(self.rebate_dual), first) if capped else math.inf
+            most = max(_STIFFEST * abs(self.rebate_dual), first) if pace.caps else math.inf
             grown = self.rebate_penalty * factor * self.growth
             self.rebate_penalty = _bounded(min(max(grown, first * _LOOSEST), most))
             self._penalties = self.blocks.map(
-                _grown_penalties, moves, growth=self.growth, rates=self._rates, capped=capped
+                _grown_penalties, moves, growth=self.growth, rates=self._rates, capped=pace.caps
             )
         self.duals = moves.update(_grown_duals, growth=self.growth)
-        self._begin_round()
         mean = _bounded(_total(self._penalties.map(ordered_sum)) / self._users)
         digest = hashlib.sha256(b"".join(self.duals.map(Duals.digest))).digest()
+        if pace.adapts and self._restarted_after is None:
+            self._total_growth *= self.growth
+            if calls_for_restart(self.arithmetic, self._round, self.growth):
+                self._restarted_after = self._round
+                self._start_cold()
+        self._begin_round()
         return Step(math.sqrt(primal), math.sqrt(dual), self._terms.fixed_penalty or mean, digest)
 
     def witness(self, proposal: tuple[Shards[Allocation], float] | None) -> tuple[Shards[Duals], float]:
@@ -231,10 +230,19 @@ class Consensus:
         full = self._full_rebate(offer.policy) if offer.rebate else 0.0
         return min(max(self._terms.reference_discount + (offer.rebate / full if full else 0.0), low), high)
 
+    def _start_cold(self) -> None:
+        """Go to the baseline, with no duals. Of any earlier rounds, only the scale that they found is kept."""
+        fixed, scale = self._terms.fixed_penalty, max(self._total_growth, 1.0)
+        self.centre, self.duals = self.blocks.map(Block.baseline_policy), self.blocks.map(no_duals)
+        self.rebate_centre = self.rebate_dual = 0.0
+        self._penalties = self.blocks.map(_first_penalties, fixed=fixed, rates=self._rates, scale=scale)
+        self.rebate_penalty = _bounded(fixed or 4 * self._half_range * scale)
+
     def _begin_round(self) -> None:
         self._round += 1
+        self._cp = self._before = (self.centre, self.rebate_centre)
         fixed = bool(self._terms.fixed_penalty)
-        self._pace = pace_of(self._round, self.arithmetic, warm=self._warm, fixed_penalty=fixed)
+        self._pace = pace_of(self._round, self._restarted_after, warm=self._warm, fixed_penalty=fixed)
         ease = self._pace.ease
         self.penalties = self._penalties if ease == 1 else self._penalties.map(_scaled, factor=ease)
 
@@ -291,10 +299,10 @@ def _volume(block: Block, policy: Allocation, *, sizes: Floats) -> float:
     return ordered_sum(rates * sizes[block.items[at]] * policy.probabilities * ~block.baseline[at])
 
 
-def _first_penalties(block: Block, *, fixed: float | None, rates: float) -> Floats:
+def _first_penalties(block: Block, *, fixed: float | None, rates: float, scale: float) -> Floats:
     if fixed:
         return np.full(block.users, fixed, np.float64)
-    return np.maximum(block.rates / rates, MIN_PENALTY)
+    return np.clip(block.rates / rates * scale, MIN_PENALTY, MAX_PENALTY)
 
 
 def _scaled(penalties: Floats, *, factor: float) -> Floats:

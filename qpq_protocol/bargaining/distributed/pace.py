@@ -10,7 +10,7 @@ class Arithmetic(Enum):
     ORIGINAL = auto()
     """That of release 0.1, for its peers and its logs. It can stall on thin deals."""
     ANCHORED = auto()
-    """The duals of titles that nobody proposes follow the baseline's, and a penalty is capped by its duals."""
+    """The same until the rounds look like stalling. Then they start again, with duals anchored to the baseline's."""
 
 
 class Pace(NamedTuple):
@@ -30,6 +30,8 @@ class Pace(NamedTuple):
     """Whether the penalties change, and the duals are rescaled."""
     anchors: bool = False
     """Whether the duals are anchored to the baseline."""
+    caps: bool = False
+    """Whether each penalty is capped by its duals."""
 
 
 _FIXED = Pace(relaxation=0.0, ease=1.0, adapts=False)
@@ -38,22 +40,33 @@ _SETTLED = _STEADY._replace(adapts=False)
 """With finitely many changes before it, the rounds end as plain ADMM, which converges."""
 _WARM = Pace(relaxation=0.5, ease=0.125, discord=8.0, drift=0.5, loosening=0.125)
 """Larger steps after a warm start. They overshoot on a cold start, whose duals lack a scale."""
-_OPENING = Pace(relaxation=0.0, ease=0.125, discord=1.0, drift=4.0, anchors=True)
-_CLOSING = Pace(relaxation=0.25, ease=1.0, stiffening=2.0, loosening=0.5, anchors=True)
+_OPENING = Pace(relaxation=0.0, ease=0.125, discord=1.0, drift=4.0, anchors=True, caps=True)
+_CLOSING = Pace(relaxation=0.25, ease=1.0, stiffening=2.0, loosening=0.5, anchors=True, caps=True)
 
 
-def pace_of(round_: int, arithmetic: Arithmetic, *, warm: bool, fixed_penalty: bool) -> Pace:
-    """Rounds count from 1."""
+def pace_of(round_: int, restarted_after: int | None, *, warm: bool, fixed_penalty: bool) -> Pace:
+    """The constants of a round, counting from 1. `restarted_after` is the last round before the restart, if any."""
     if fixed_penalty:
         return _FIXED
-    if warm and round_ <= 6:
-        return _WARM
     # A hostile partner can have the duals grow fourfold in each round that adapts, so too many would overflow.
     tapering = _STEADY if round_ <= 32 or (round_ <= 512 and round_ % 4 == 0) else _SETTLED
+    if restarted_after is None:
+        return _WARM if warm and round_ <= 6 else tapering
+    if round_ <= restarted_after + 16:
+        return _OPENING
+    return _CLOSING if round_ <= 128 else tapering._replace(caps=True)
+
+
+def calls_for_restart(arithmetic: Arithmetic, round_: int, growth: float) -> bool:
+    """Whether rounds that have not restarted yet do so after this one, in which the duals were scaled by `growth`.
+
+    In an easy market the duals have found their scale by the fourth round. Where there is no deal they grow as fast
+    as they may, which is fourfold. A stall shows as steady growth in between.
+    """
     match arithmetic:
         case Arithmetic.ORIGINAL:
-            return tapering
+            return False
         case Arithmetic.ANCHORED:
-            return _OPENING if round_ <= 16 else _CLOSING if round_ <= 128 else tapering
+            return round_ >= 24 or (round_ >= 4 and 1.375 < growth < 4)
         case _:
             assert_never(arithmetic)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Case, Signed
+from qpq_protocol.conformance.case import Act, Case, Signed
 from qpq_protocol.conformance.cases.acts import (
     CCR_CDN,
     CCR_CP,
@@ -23,7 +23,7 @@ from qpq_protocol.conformance.cases.acts import (
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
-from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS
+from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS, THIN_DISCOUNT
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS, DcrState
@@ -44,17 +44,25 @@ def _no_deal(name: str, rule: Rule | Duty, setup: Setup, reason: str, *, audited
     return Case(name, rule, setup, ending=Signed(False, reason, audited=audited))
 
 
+def _rounds(setup: Setup, count: int) -> dict[State, Act]:
+    """The counterparty's terms ask for so many rounds, with a tolerance that none of them is likely to meet."""
+    terms = State.CP_TERMS if setup.role is Role.CDN else State.CDN_TERMS
+    return {terms: says(field("terms.max_rounds", count), field("terms.tolerance", 1e-300))}
+
+
 def _unanchored(name: str, setup: Setup, hello: State) -> Case:
-    """One hello lacks the feature, so a program that lists it must not use it."""
+    """One hello lacks the feature, so a program that lists it must not restart, as it would on this thin deal."""
     leave_out = field("hello.features", lambda listed: [name for name in listed if name != ANCHORED_DUALS])
-    return Case(name, Rule.RULING, setup, {hello: says(leave_out)}, Signed())
+    return Case(name, Rule.RULING, on(setup, discount=THIN_DISCOUNT), {hello: says(leave_out)}, Signed())
 
 
-def _twenty_rounds(name: str, setup: Setup) -> Case:
-    """The constants of a round change after the sixteenth."""
-    endless = says(field("terms.max_rounds", 20), field("terms.tolerance", 1e-300))
-    terms = State.CDN_TERMS if setup.role is Role.CP else State.CP_TERMS
-    return Case(name, Rule.RULING, replace(setup, anchored=True), {terms: endless}, Signed(True, None))
+def _late_restart(name: str, setup: Setup) -> Case:
+    """The rounds restart after the 24th at the latest, and their constants change 16 rounds after that."""
+    return Case(name, Rule.RULING, replace(setup, anchored=True), _rounds(setup, 44), Signed(True, None))
+
+
+def _early_restart(name: str, setup: Setup) -> Case:
+    return _deal(name, Rule.RULING, replace(on(setup, discount=THIN_DISCOUNT), anchored=True))
 
 
 def _from_the_future(other: Counterparty) -> None:
@@ -114,7 +122,7 @@ CASES = (
         "deal/round-limit",
         Rule.RULING,
         LISTENING_CP,
-        {State.CDN_TERMS: says(field("terms.max_rounds", 3), field("terms.tolerance", 1e-300))},
+        _rounds(LISTENING_CP, 3),
         Signed(True, "round_limit"),
     ),
     _unanchored("deal/cdn-lacks-anchored-duals", LISTENING_CP, State.CDN_HELLO),
@@ -145,8 +153,10 @@ CASES = (
     _deal("features/cdn-discount-range", Rule.FEATURES, on(CDN, discount=_RANGE)),
     _deal("features/cp-caching", Rule.FEATURES, on(CP, caching=True)),
     _deal("features/cdn-caching", Rule.FEATURES, on(CDN, caching=True)),
-    _twenty_rounds("features/cp-anchored-duals", LISTENING_CP),
-    _twenty_rounds("features/cdn-anchored-duals", CDN),
+    _early_restart("features/cp-anchored-duals", LISTENING_CP),
+    _early_restart("features/cdn-anchored-duals", CDN),
+    _late_restart("features/cp-late-restart", LISTENING_CP),
+    _late_restart("features/cdn-late-restart", CDN),
     _deal("features/unequal-power", Rule.FEATURES, on(CP, cp_power=0.7)),
     _deal("features/fixed-penalty", Rule.FEATURES, on(CDN, fixed_penalty=0.25)),
     _deal("features/warm-start", Rule.FEATURES, replace(CDN, warm=True)),
