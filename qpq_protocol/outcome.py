@@ -132,6 +132,8 @@ class Outcome:
 _DETAILS = {
     "break_even_share": "Break-even loss of swapped-in plays",
     "cp_gain_alone": "Provider's gain by re-ranking alone",
+    "noisy_gain": "Gain on the noisy data",
+    "remainder_gigabytes": "GB not reported by group",
 }
 
 

@@ -14,7 +14,7 @@ from qpq_protocol.bargaining.distributed.warm_start import load as load_warm_sta
 from qpq_protocol.bargaining.party_model import SolverFactory, role_of
 from qpq_protocol.compute.cluster import Cluster
 from qpq_protocol.compute.kernel_list import MEDIATOR, party_jobs
-from qpq_protocol.compute.precompile import Precompiler
+from qpq_protocol.compute.precompile import compile_jobs
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
@@ -142,7 +142,7 @@ class Peer:
             mandate = replace(mandate, noisy_copy=protection.beside(identity.folder).noisy_copy(party))
         workers = _workers(party, threads, cluster)
         self._node = PartyNode(mandate, identity, trusted, Path(out), keep_transcript, workers, notes)
-        self._kernels = Precompiler(party_jobs(choices.role, method, caching=terms.caching))
+        self._jobs = party_jobs(choices.role, method, caching=terms.caching)
 
     def negotiate(
         self,
@@ -164,12 +164,13 @@ class Peer:
 
         Raises:
             InputError: This side's data, identity or folder cannot be used.
-            NegotiationError: Nothing was signed. The subclass says why, and whether the same call resumes.
+            NegotiationError: It ended without both signatures. The subclass says why, and whether the same
+                call resumes.
         """
         node = self._node
         link = Link(node.remote, Dialer(address, node.identity, node.trust[node.remote], proxy))
         first_wait = node.limits.connect_timeout if timeout is None else timeout
-        self._kernels.run(cancel)
+        compile_jobs(self._jobs, cancel)
         return node.run(node.out, [link], first_wait=first_wait, progress=progress, cancel=cancel)
 
     async def negotiate_async(
@@ -205,10 +206,11 @@ class Peer:
             address: HOST:PORT. Port 0 lets the system choose.
 
         Raises:
-            InputError: The port, the identity or the output folder cannot be used.
+            InputError: The address, the identity or the output folder cannot be used.
+            TransportError: The port cannot be opened.
         """
         callers = [self._node.caller]
-        self._kernels.run()
+        compile_jobs(self._jobs)
         return Listener(self._node, callers, address)
 
     def earlier_result(self) -> Outcome | None:
@@ -236,7 +238,8 @@ class Peer:
             probe_address: HOST:PORT for `/livez` and `/readyz`, over plain HTTP.
 
         Raises:
-            InputError: A port, the identity or the output folder cannot be used.
+            InputError: An address, the identity or the output folder cannot be used.
+            TransportError: A port cannot be opened.
         """
         return Server(
             address,
@@ -249,7 +252,7 @@ class Peer:
 
     def as_host(self) -> Host:
         """This peer as a `Server` uses it. Programs have no need to call this."""
-        self._kernels.run()
+        compile_jobs(self._jobs)
         return Host(self._node)
 
 
@@ -291,9 +294,10 @@ class Mediator:
             address: HOST:PORT. Port 0 lets the system choose.
 
         Raises:
-            InputError: The port, the identity or the output folder cannot be used.
+            InputError: The address, the identity or the output folder cannot be used.
+            TransportError: The port cannot be opened.
         """
-        Precompiler([MEDIATOR]).run()
+        compile_jobs([MEDIATOR])
         return Listener(self._node, [Role.CP, Role.CDN], address)
 
 

@@ -5,10 +5,11 @@ whatever the .proto files have gained since. To show more, add a version. Never 
 """
 
 import math
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
 
-from google.protobuf.descriptor import FieldDescriptor
+from google.protobuf.descriptor import Descriptor, FieldDescriptor
 from google.protobuf.message import DecodeError, Message
 
 from qpq_protocol.v1.messages_pb2 import Statement
@@ -83,20 +84,31 @@ def shown_names(kind: str, version: int) -> frozenset[str]:
 def view(message: Message, version: int = LATEST_VERSION) -> dict[str, Any]:
     """Every field, zeros too. Protobuf's own JSON differs between runtimes, so it cannot serve here."""
     shown: dict[str, Any] = {}
-    known = shown_names(message.DESCRIPTOR.name, version)
-    for field in message.DESCRIPTOR.fields:
-        if field.name not in known:
+    for field in _shown_fields(message.DESCRIPTOR, version):
+        if field.optional and not message.HasField(field.name):
             continue
-        value = getattr(message, field.name)
-        if field.name in _COUNTED:
-            shown[field.name] = len(value)
-        elif field.has_presence and not message.HasField(field.name):
-            continue
-        elif isinstance(value, Message | bytes | str | float | int):
-            shown[field.name] = _plain(field, value, version)
-        else:
-            shown[field.name] = [_plain(field, element, version) for element in value]
+        shown[field.name] = field.plain(getattr(message, field.name))
     return shown
+
+
+class _Field(NamedTuple):
+    """One field of a view, and the function that makes its value plain."""
+
+    name: str
+    optional: bool
+    plain: Callable[[Any], Any]
+
+
+@cache
+def _shown_fields(kind: Descriptor, version: int) -> list[_Field]:
+    known = shown_names(kind.name, version)
+    return [
+        _Field(
+            field.name, field.has_presence, len if field.name in _COUNTED else partial(_plain, field, version)
+        )
+        for field in kind.fields
+        if field.name in known
+    ]
 
 
 def _enum_name(field: FieldDescriptor, number: int, version: int) -> str | int:
@@ -109,16 +121,16 @@ def _enum_name(field: FieldDescriptor, number: int, version: int) -> str | int:
     return name if name in shown_names(enum.name, version) else number
 
 
-def _plain(field: Any, value: Any, version: int) -> Any:
+def _plain(field: FieldDescriptor, version: int, value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if isinstance(value, bytes):
+        return _statement(value, version) if field.name == "statement" else value.hex()
+    if isinstance(value, int | str):
+        return _enum_name(field, int(value), version) if field.enum_type else value
     if isinstance(value, Message):
         return view(value, version)
-    if field.enum_type:
-        return _enum_name(field, value, version)
-    if field.name == "statement":
-        return _statement(value, version)
-    if isinstance(value, bytes):
-        return value.hex()
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    return [_plain(field, version, element) for element in value]
 
 
 def _statement(encoded: bytes, version: int) -> Any:

@@ -147,7 +147,8 @@ def _check_places(args: argparse.Namespace, findings: Findings) -> None:
         findings.problems.append(NOBODY_LISTENS)
     if args.out:
         with findings.collecting():
-            refuse_finished(args.out)
+            if not args.reuse_result:
+                refuse_finished(args.out)
             _require_writable(args.out, f"write to {args.out}")
             findings.facts["output"] = f"{args.out}{', to be resumed' * is_unfinished(args.out)}"
 

@@ -1,9 +1,11 @@
 """Flags that several commands share."""
 
 import argparse
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
+from qpq_protocol._util.text import quoted
 from qpq_protocol.market.terms import Terms
 
 
@@ -50,11 +52,21 @@ def terms(args: argparse.Namespace) -> Terms:
 
 def discount(text: str) -> float | tuple[float, float]:
     low, colon, high = text.partition(":")
-    return (float(low), float(high)) if colon else float(low)
+    try:
+        return (float(low), float(high)) if colon else float(low)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{quoted(text)} is neither a share such as 0.3 nor a range such as 0.1:0.4"
+        ) from None
 
 
 def moment(text: str) -> datetime:
-    return datetime.fromisoformat(text)
+    with suppress(ValueError):
+        if (time := datetime.fromisoformat(text)).tzinfo:
+            return time
+    raise argparse.ArgumentTypeError(
+        f"{quoted(text)} is not a time with a time zone, such as 2030-01-31T18:00Z"
+    )
 
 
 def hours(text: str) -> timedelta:

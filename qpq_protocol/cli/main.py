@@ -6,8 +6,11 @@ import gc
 import importlib
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from qpq_protocol._util.release import RELEASE
 from qpq_protocol.cli.config import with_config
@@ -46,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A partner's name may not fit this terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings_shown(), progress_shown():
+        with _ended_by_sigterm(), warnings_shown(), progress_shown():
             return _run(words)
     except KeyboardInterrupt:
         return _fail(QpqError("interrupted"), words)
@@ -55,6 +58,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         return Exit.FAILED
     except (QpqError, OSError) as error:
         return _fail(error, words)
+
+
+@contextmanager
+def _ended_by_sigterm() -> Iterator[None]:
+    """Let SIGTERM end process 1 of a container as it ends any other.
+
+    The system drops a signal to that process unless it has a handler.
+    """
+    if os.getpid() != 1 or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _run(words: list[str]) -> int:

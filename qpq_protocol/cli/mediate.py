@@ -27,7 +27,6 @@ def run(args: argparse.Namespace) -> Exit:
         limits=running.limits(args),
         threads=args.threads,
     )
-    with running.ended_by_sigterm():
-        compile_for([MEDIATOR])
-        outcome = running.accept_one(mediator.listen(args.listen), running.wait_for_partner(args))
+    compile_for([MEDIATOR])
+    outcome = running.accept_one(mediator.listen(args.listen), running.wait_for_partner(args))
     return conclude(outcome, as_json=args.json)

@@ -2,7 +2,6 @@
 
 import argparse
 import signal
-from dataclasses import replace
 from pathlib import Path
 
 from qpq_protocol._util.folder import is_unfinished, refuse_finished
@@ -14,7 +13,7 @@ from qpq_protocol.cli.summary import conclude
 from qpq_protocol.errors import InputError
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.listener import Listener
-from qpq_protocol.node.windows import Window
+from qpq_protocol.node.windows import ended_window
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.transport.dialer import Dialer
 from qpq_protocol.transport.options import split_address
@@ -49,9 +48,12 @@ def check_address(args: argparse.Namespace) -> None:
 
 def run(args: argparse.Namespace) -> Exit:
     check_address(args)
-    with running.ended_by_sigterm():
-        finished = _finish_signed(args)
-        outcome = _checked_for_age(finished, args) if finished else _negotiate(args)
+    outcome = _finish_signed(args) or _negotiate(args)
+    if args.reuse_result and (window := ended_window(outcome)):
+        raise InputError(
+            f"the deal in {args.out} is signed, but cannot be reused: its window, {window}, has ended. "
+            "It is never overwritten: choose another place"
+        )
     status = conclude(outcome, as_json=args.json)
     if not args.json:
         say(f"The signed statement, the audit log and this side's results are in {args.out}.")
@@ -71,20 +73,6 @@ def _negotiate(args: argparse.Namespace) -> Outcome:
         return peer.negotiate(
             args.connect, timeout=wait, progress=running.show_progress, cancel=cancel, proxy=args.proxy
         )
-
-
-def _checked_for_age(outcome: Outcome, args: argparse.Namespace) -> Outcome:
-    """A signed folder may be finished days later. Its deal must not then pass for a current one."""
-    start, end = outcome.valid_from, outcome.valid_until
-    if not (start and end and (window := Window(start, end)).has_ended):
-        return outcome
-    if args.reuse_result:
-        raise InputError(
-            f"the deal in {args.out} is signed, but cannot be reused: its window, {window}, has ended. "
-            "It is never overwritten: choose another place"
-        )
-    note = f"This deal's window, {window}, has ended. For a new deal, negotiate in another folder."
-    return replace(outcome, notes=(*outcome.notes, note))
 
 
 def _finish_signed(args: argparse.Namespace) -> Outcome | None:

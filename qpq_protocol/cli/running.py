@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 import signal
 import sys
 import threading
@@ -91,22 +90,6 @@ def show_progress(step: Progress) -> None:
     if sys.stderr.isatty():
         standing = f"gap {step.gap:.1e}" if math.isfinite(step.gap) else "not yet good for both"
         warn(f"round {step.round:3}   disagreement {step.primal_residual:<9.3g} {standing}")
-
-
-@contextmanager
-def ended_by_sigterm() -> Iterator[None]:
-    """Let SIGTERM end process 1 of a container as it ends any other, with the folder fit to resume.
-
-    The system drops a signal to that process unless it has a handler.
-    """
-    if os.getpid() != 1 or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 @contextmanager

@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> Exit:
         with printing:
             _report(served, as_json=args.json)
 
-    with running.ended_by_sigterm(), _events_shown(), ExitStack() as stack:
+    with _events_shown(), ExitStack() as stack:
         try:
             partners = Partners(args.file)  # While it reads tables and compiles, a signal ends it at once.
             stop = stack.enter_context(running.cancelled_by(signal.SIGTERM, signal.SIGINT))

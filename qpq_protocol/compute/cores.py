@@ -6,14 +6,24 @@ sizes its pool of threads before the answer can reach it.
 
 import math
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
+
+_QUOTA_SECONDS = 60
+"""How long a quota is remembered. Reading it takes as long as solving a small market, and it may change."""
 
 
 def usable_cores() -> int:
     """The cores that it may run on, or its CPU quota rounded up if that is less."""
-    return math.ceil(min(_allowed_cores(), cpu_quota()))
+    return math.ceil(min(_allowed_cores(), _recent_quota(cpu_quota, time.monotonic() // _QUOTA_SECONDS)))
+
+
+@lru_cache(maxsize=1)
+def _recent_quota(read: Callable[[], float], _period: float) -> float:
+    return read()
 
 
 def limit_native_pools() -> None:

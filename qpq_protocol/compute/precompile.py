@@ -21,6 +21,8 @@ from qpq_protocol.progress import Activity, activity
 _MOST_HELPERS = 3
 """The largest kernel is over a third of the work, so more would only take memory."""
 
+_ready_jobs: set[str] = set()
+
 
 def missing(jobs: Collection[str] | None = None) -> list[Call]:
     """What those jobs, or by default all, would have to compile. The largest comes first."""
@@ -30,17 +32,12 @@ def missing(jobs: Collection[str] | None = None) -> list[Call]:
     return sorted(absent, key=lambda call: -len(call.kernel._cache.source))
 
 
-class Precompiler:
-    """Compiles what some jobs lack, in this process, as a library may. A second run costs nothing."""
-
-    def __init__(self, jobs: Collection[str]) -> None:
-        self._jobs = jobs
-
-    def run(self, cancel: threading.Event | None = None) -> None:
-        if self._jobs:
-            compile_here(missing(self._jobs), cancel)
+def compile_jobs(jobs: Collection[str], cancel: threading.Event | None = None) -> None:
+    """Compile what some jobs lack, in this process, as a library may. Asking again for a job costs nothing."""
+    if unchecked := set(jobs) - _ready_jobs:
+        compile_here(missing(unchecked), cancel)
         if not (cancel and cancel.is_set()):
-            self._jobs = ()
+            _ready_jobs.update(unchecked)
 
 
 def compile_here(wanted: Sequence[Call], cancel: threading.Event | None = None) -> None:

@@ -134,8 +134,6 @@ class Network:
     ) -> Floats:
         """The expected value for each item, where those from `runs[r]` up to `runs[r + 1]` take `routes[r]`."""
         stored = self.placement
-        if len(items) and not 0 <= items.min() <= items.max() < len(stored.offsets) - 1:
-            raise IndexError("an item is outside the catalogue")  # The kernel checks no bounds.
         links = self.offsets, self.link_caches, at_links, at_origin
         return _walk_routes(routes, runs, items, *links, stored.offsets, stored.caches, stored.shares)
 
@@ -166,6 +164,8 @@ def _walk_routes(
         origin = at_origin[route]
         for at in range(np.uint32(runs[run]), np.uint32(runs[run + 1])):
             item = np.uint32(items[at])
+            if item >= len(stored_offsets) - 1:
+                raise IndexError("an item is outside the catalogue")
             start, end = stored_offsets[item], stored_offsets[item + np.uint32(1)]
             if start == end:
                 values[at] = origin

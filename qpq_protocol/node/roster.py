@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable, Mapping
+from enum import IntEnum, auto
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
@@ -14,6 +15,14 @@ from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.names import normalised
 
 _log = logging.getLogger(__name__)
+
+
+class _Fit(IntEnum):
+    """How a certificate is known as a partner's, from the closest way down."""
+
+    PIN = auto()
+    NAME = auto()
+    WILDCARD = auto()
 
 
 class Roster:
@@ -53,7 +62,7 @@ class Roster:
     def recognise(self, caller: Chain) -> str:
         """The partner's name. Raises `CertificateError` for anyone else."""
         problem = CertificateError(f"the certificate {caller} is no partner's")
-        by_wildcard = []
+        fits: dict[_Fit, list[str]] = {}
         for name, host in self.hosts.items():
             if host.trust.expects(caller):
                 try:
@@ -61,14 +70,15 @@ class Roster:
                 except CertificateError as error:
                     problem = error
                     continue
-                if match.pin or set(match.names) & set(map(normalised, caller.stated_names or caller.hosts)):
-                    return name
-                by_wildcard.append(name)
-        if len(by_wildcard) > 1:
-            raise CertificateError(f"the wildcard in the certificate {caller} fits more than one partner")
-        if not by_wildcard:
+                is_exact = set(match.names) & set(map(normalised, caller.stated_names or caller.hosts))
+                fit = _Fit.PIN if match.pin else _Fit.NAME if is_exact else _Fit.WILDCARD
+                fits.setdefault(fit, []).append(name)
+        if not fits:
             raise problem
-        return by_wildcard[0]
+        name, *rivals = fits[min(fits)]
+        if rivals:
+            raise CertificateError(f"the certificate {caller} fits more than one partner equally well")
+        return name
 
     def is_another(self, name: str, chain: Chain) -> bool:
         """Whether a certificate is known as that of a partner other than `name`."""

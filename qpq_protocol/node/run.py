@@ -22,7 +22,7 @@ from qpq_protocol.node.publisher import Publisher
 from qpq_protocol.node.roles import Speakers
 from qpq_protocol.node.session import Session
 from qpq_protocol.node.telemetry import observed
-from qpq_protocol.node.windows import WindowGuard
+from qpq_protocol.node.windows import WindowGuard, ended_window
 from qpq_protocol.outcome import Outcome, Progress
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
@@ -148,7 +148,12 @@ class Node(ABC, Generic[_S]):
         _log.info(
             "negotiation %s: %s after %d rounds", outcome.negotiation_id, outcome.status, outcome.rounds
         )
-        return outcome if confirmed else replace(outcome, notes=(*outcome.notes, _UNCONFIRMED))
+        notes = [] if confirmed else [_UNCONFIRMED]
+        if window := ended_window(outcome):
+            notes.append(
+                f"This deal's window, {window}, has ended. For a new deal, negotiate in another folder."
+            )
+        return replace(outcome, notes=(*outcome.notes, *notes))
 
     def _conclude(
         self, speakers: Speakers, author: _S, negotiation: Negotiation, public: Outcome, folder: Path

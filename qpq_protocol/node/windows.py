@@ -16,6 +16,7 @@ from qpq_protocol.audit.own_log import OwnLog
 from qpq_protocol.errors import InputError, TermsError, TransportError, VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import Chain
 
 _log = logging.getLogger(__name__)
@@ -50,6 +51,12 @@ class Window(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.start:%F %T} to {self.end:%F %T} UTC"
+
+
+def ended_window(outcome: Outcome) -> Window | None:
+    """The outcome's window, if it is over. A signed folder may be finished days after it was signed."""
+    start, end = outcome.valid_from, outcome.valid_until
+    return window if start and end and (window := Window(start, end)).has_ended else None
 
 
 class WindowGuard:
