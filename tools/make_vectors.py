@@ -39,7 +39,7 @@ RUNS = {
 ANCHORED_RUNS = {
     "an early restart": Setup(Role.CP, terms=Terms(PRICE, THIN_DISCOUNT)),
     "a late restart": Setup(Role.CP, terms=Terms(PRICE, (0.1, 0.4), tolerance=1e-15, max_rounds=44)),
-    "a warm start": Setup(Role.CP, terms=Terms(PRICE, DISCOUNT, tolerance=1e-15, max_rounds=26), warm=True),
+    "a warm start": Setup(Role.CP, terms=Terms(PRICE, DISCOUNT, tolerance=1e-15, max_rounds=32), warm=True),
 }
 
 

@@ -43,6 +43,8 @@ def refuse_existing(*paths: Path) -> None:
 def make_folder(path: Path) -> None:
     """Make a folder and its missing parents, so that they survive a power cut."""
     try:
+        if path.is_dir():
+            return
         missing = [folder for folder in (path, *path.parents) if not folder.exists()]
         with writing(path):
             path.mkdir(parents=True, exist_ok=True)

@@ -62,7 +62,7 @@ class Sitting:
     def shortfall(self, offer, best):
         """log(best product / the offer's), where `best` has a `cp_gain` and a `cdn_gain`."""
         parts = zip(self.terms.powers, (best.cp_gain, best.cdn_gain), self.gains(offer), strict=True)
-        return sum(power * math.log(most / gain) for power, most, gain in parts)
+        return sum(power * math.log(most / gain) if gain > 0 else math.inf for power, most, gain in parts)
 
     def dense(self, policy):
         return np.concatenate(

@@ -43,7 +43,7 @@ class Page:
     """The state, with one object for each user and each candidate."""
 
     def __init__(self, blocks, sizes, terms, start, anchored=False):
-        self.anchored, self.r, self.total = anchored, None, 1.0
+        self.anchored, self.r, self.total, self.lowest = anchored, None, 1.0, [math.inf]
         self.terms, self.warm, self.n, self.blocks = terms, start is not None, 0, []
         for block in blocks:
             users = []
@@ -162,9 +162,12 @@ class Page:
             kept = [c for u in users for c in u.row if c.Z != 0]
             packed = [struct.pack("<i", c.at) for c in kept] + [struct.pack("<d", c.Z) for c in kept]
             digests += hashlib.sha256(b"".join(packed)).digest()
+        self.lowest.append(min(self.lowest[-1], proved(cp.report.slack + cdn.report.slack)))
         if self.anchored and adapt and not self.r:
             self.total = self.total * growth
-            if self.n == 24 or (self.n >= 4 and 1.375 < growth < 4):
+            if (self.n >= 4 and 1.375 < growth < 4) or (
+                self.n >= 24 and self.lowest[self.n] >= self.lowest[self.n - 8] / 4
+            ):
                 self.r, self.x, self.z = self.n, 0.0, 0.0
                 self.k = bounded(4 * self.half * max(self.total, 1))
                 for u, c in self.each():

@@ -15,7 +15,7 @@ import numpy as np
 
 from qpq_protocol._util.arrays import Floats, Indices
 from qpq_protocol.bargaining.distributed.pace import Arithmetic, Pace, calls_for_restart, pace_of
-from qpq_protocol.bargaining.distributed.stopping import Report
+from qpq_protocol.bargaining.distributed.stopping import Report, gap_of
 from qpq_protocol.bargaining.duals import NO_DUALS, Duals, anchored, largest, no_duals, ordered_sum, shift
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.limits import MAX_PENALTY, MIN_PENALTY
@@ -155,6 +155,7 @@ class Consensus:
                 self._penalties = start.map(operator.attrgetter("penalties"))
         self.cp_report = Report(math.inf, 0.0, 1.0)
         self._round = 0
+        self._gaps: list[float] = []
         self._restarted_after: int | None = None
         self._begin_round()
 
@@ -168,6 +169,8 @@ class Consensus:
                 self.duals, self.rebate_dual = self._stepped(
                     self.duals.update, *self._cp, (self._pace.relaxation, 0.0)
                 )
+        else:
+            self._gaps.append(gap_of(self.cp_report, offer.report))
         self.centre, self.rebate_centre = offer.policy, rebate
 
     def advance(self) -> Step:
@@ -195,7 +198,7 @@ class Consensus:
         digest = hashlib.sha256(b"".join(self.duals.map(Duals.digest))).digest()
         if pace.adapts and self._restarted_after is None:
             self._total_growth *= self.growth
-            if calls_for_restart(self.arithmetic, self._round, self.growth):
+            if calls_for_restart(self.arithmetic, self.growth, self._gaps):
                 self._restarted_after = self._round
                 self._start_cold()
         self._begin_round()

@@ -1,5 +1,6 @@
 """The constants of each round, under either arithmetic. docs/spec/arithmetic.md has the same table."""
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple, assert_never
 
@@ -57,16 +58,21 @@ def pace_of(round_: int, restarted_after: int | None, *, warm: bool, fixed_penal
     return _CLOSING if round_ <= 128 else tapering._replace(caps=True)
 
 
-def calls_for_restart(arithmetic: Arithmetic, round_: int, growth: float) -> bool:
-    """Whether rounds that have not restarted yet do so after this one, in which the duals were scaled by `growth`.
+def calls_for_restart(arithmetic: Arithmetic, growth: float, gaps: Sequence[float]) -> bool:
+    """Whether rounds that have not restarted yet do so now.
 
     In an easy market the duals have found their scale by the fourth round. Where there is no deal they grow as fast
-    as they may, which is fourfold. A stall shows as steady growth in between.
+    as they may, which is fourfold. A stall shows early as steady growth in between, or later as a gap that stays.
+
+    Args:
+        growth: The factor by which the last round scaled the duals.
+        gaps: The gap of each round so far.
     """
     match arithmetic:
         case Arithmetic.ORIGINAL:
             return False
         case Arithmetic.ANCHORED:
-            return round_ >= 24 or (round_ >= 4 and 1.375 < growth < 4)
+            keeps_growing = len(gaps) >= 4 and 1.375 < growth < 4
+            return keeps_growing or (len(gaps) >= 24 and min(gaps) >= min(gaps[:-8]) / 4)
         case _:
             assert_never(arithmetic)

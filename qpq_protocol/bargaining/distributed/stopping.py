@@ -60,7 +60,7 @@ class StoppingRule:
     def judge(self, cp: Report, cdn: Report) -> Judgement:
         """Rule on the next round."""
         self._round += 1
-        gap = _bound(cp.slack + cdn.slack)
+        gap = gap_of(cp, cdn)
         scale = 2 * math.sqrt(cp.leverage * cdn.leverage) if cp.leverage > 0 and cdn.leverage > 0 else 0.0
         no_deal_bound = _bound((cp.reach + cdn.reach) / scale) if 0 < scale < math.inf else math.inf
         if gap < self.best_gap:
@@ -75,6 +75,10 @@ class StoppingRule:
         else:
             verdict = Verdict.CONTINUE
         return Judgement(self._round, gap, no_deal_bound, verdict, self._best_round)
+
+
+def gap_of(cp: Report, cdn: Report) -> float:
+    return _bound(cp.slack + cdn.slack)
 
 
 def _bound(value: float) -> float:

@@ -57,7 +57,7 @@ def _unanchored(name: str, setup: Setup, hello: State) -> Case:
 
 
 def _late_restart(name: str, setup: Setup) -> Case:
-    """The rounds restart after the 24th at the latest, and their constants change 16 rounds after that."""
+    """The rounds restart once the gap can fall no further, and their constants change 16 rounds after that."""
     return Case(name, Rule.RULING, replace(setup, anchored=True), _rounds(setup, 44), Signed(True, None))
 
 
