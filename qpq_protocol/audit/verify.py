@@ -169,6 +169,12 @@ def kept_transcript(path: Path) -> tuple[Path, Path]:
     return log, blocks
 
 
+def signed_price(path: Path) -> float | None:
+    """The price in the agreement at or beside `path`, if there is one. Nothing is verified."""
+    agreement = (path if path.is_dir() else path.parent) / AGREEMENT
+    return Agreement.load(agreement).terms.price if agreement.is_file() else None
+
+
 def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replayed":
     from qpq_protocol.audit.replay import Replay
 

@@ -1,7 +1,6 @@
 """Flags that several commands share."""
 
 import argparse
-from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -61,12 +60,7 @@ def discount(text: str) -> float | tuple[float, float]:
 
 
 def moment(text: str) -> datetime:
-    with suppress(ValueError):
-        if (time := datetime.fromisoformat(text)).tzinfo:
-            return time
-    raise argparse.ArgumentTypeError(
-        f"{quoted(text)} is not a time with a time zone, such as 2030-01-31T18:00Z"
-    )
+    return datetime.fromisoformat(text)
 
 
 def hours(text: str) -> timedelta:

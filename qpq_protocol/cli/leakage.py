@@ -2,11 +2,13 @@
 
 import argparse
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import get_args
 
 from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.text import counted
+from qpq_protocol.audit.verify import signed_price
 from qpq_protocol.cli import flags, protection_flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.errors import InputError
@@ -43,6 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--role", choices=["cp", "cdn"], required=True, help="whose secrets to measure")
     add("--data", type=Path, required=True, metavar="DIR", help="that side's true tables")
+    flags.add_baseline(parser)
     add = parser.add_argument_group("rehearsal").add_argument
     add("--method", choices=list(METHODS), help="the method to rehearse (default dcr)")
     add("--min-users", type=int, metavar="K", help="for a provider under a tariff, as in negotiate")
@@ -74,7 +77,9 @@ def run(args: argparse.Namespace) -> Exit:
     terms, protection = None if args.transcripts else flags.terms(args), protection_flags.protection(args)
     if args.exact_costs and protection:
         raise InputError("--exact-costs cannot be combined with --protect")
-    own, other = (ContentProvider.load, Cdn.load) if args.role == "cp" else (Cdn.load, ContentProvider.load)
+    price = signed_price(args.transcripts[0]) if args.transcripts else args.price
+    provider = partial(ContentProvider.load, baseline=args.baseline, price=price)
+    own, other = (provider, Cdn.load) if args.role == "cp" else (Cdn.load, provider)
     report = leakage(
         own(args.data),
         transcripts=args.transcripts,

@@ -1,6 +1,6 @@
 """An outcome in words that a business reader understands."""
 
-from qpq_protocol._util.amounts import amount as amount
+from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.text import counted
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.outcome import REASONS, Outcome, detail, missed_at_the_limit

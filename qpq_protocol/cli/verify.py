@@ -4,12 +4,13 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.folder import INPUTS_OPENING
 from qpq_protocol.audit.openings import Opening
-from qpq_protocol.audit.verify import Verified, kept_transcript, verify
+from qpq_protocol.audit.verify import Verified, kept_transcript, signed_price, verify
 from qpq_protocol.cli import credentials, flags, protection_flags
 from qpq_protocol.cli.output import Exit, print_json, say
-from qpq_protocol.cli.summary import amount, describe
+from qpq_protocol.cli.summary import describe
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import NAMES
 
@@ -40,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--open-gain", type=Path, metavar="FILE", help="a party's gain-opening.json, to open its commitment")
     add("--replay", type=Path, metavar="DATA", help="a party's tables, to replay its part of the transcript")
     add("--open-inputs", type=Path, metavar="FILE", help=f"its {INPUTS_OPENING}, if that is not in DIR")
+    flags.add_baseline(parser)
     protection_flags.add_protection(parser, "to replay a party that was protected", "the key that it used")
     flags.add_json(parser)
 
@@ -73,7 +75,9 @@ def _inputs(args: argparse.Namespace) -> "ContentProvider | Cdn":
 
     log, _ = kept_transcript(args.path)
     role = Opening.of_inputs(args.open_inputs or log.with_name(INPUTS_OPENING)).role
-    return (ContentProvider if role is Role.CP else Cdn).load(args.replay)
+    if role is Role.CDN:
+        return Cdn.load(args.replay)
+    return ContentProvider.load(args.replay, baseline=args.baseline, price=signed_price(args.path))
 
 
 def _disputes(verified: Verified) -> list[str]:

@@ -280,7 +280,7 @@ def _kept(
         if not own.is_same(view.market):
             raise InputError(
                 f"{path} was negotiated on other users, candidates or items than these tables have, or on "
-                "another baseline. One that --baseline chose must be marked here in a column baseline"
+                "another baseline. If it was negotiated with --baseline, give that here too"
             )
     beside = kept_transcript(path)[0].with_name(INPUTS_OPENING)
     opening = Opening.of_inputs(beside) if keyed and beside.exists() else None

@@ -81,7 +81,7 @@ class Terms:
             ),
         }
         problems = [
-            f"{name} must be {wanted}, not {getattr(self, name)!r}"
+            f"{name} must be {wanted}, not {_shown(getattr(self, name))}"
             for name, (wanted, met) in demands.items()
             if not met
         ]
@@ -140,6 +140,10 @@ def _show(value: object) -> str:
     if value is None:
         return "unstated"
     return ":".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
+def _shown(value: object) -> str:
+    return str(value) if isinstance(value, datetime | timedelta) else repr(value)
 
 
 def _within(value: object, low: float, high: float) -> bool:

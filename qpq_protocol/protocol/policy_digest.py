@@ -47,8 +47,8 @@ class PolicyHash:
         if item_ids is not self._item_ids:
             self._item_ids = item_ids
             self._keys, self._hashed = np.empty(len(item_ids), "V32"), np.zeros(len(item_ids), bool)
-        new = np.unique(run.items[~self._hashed[run.items]])  # Most of a catalogue is recommended to nobody.
-        keys = b"".join(hashlib.sha256(item_ids[item].encode()).digest() for item in new)
+        new = list(set(run.items[~self._hashed[run.items]].tolist()))  # Most items are recommended to nobody.
+        keys = b"".join([hashlib.sha256(item_ids[item].encode()).digest() for item in new])
         self._keys[new], self._hashed[new] = np.frombuffer(keys, "V32"), True
         entries = np.empty(len(run.users), _EXACT_ENTRY if self._exact else _ENTRY)
         entries["user"] = run.users.astype(np.int64) + self.users

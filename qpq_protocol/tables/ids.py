@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
-from itertools import repeat
+from itertools import compress, repeat
 from typing import Any
 from urllib.parse import unquote
 from uuid import UUID
@@ -117,5 +117,9 @@ def ranked(names: Sequence[str]) -> tuple[tuple[str, ...], Indices]:
 
 def find(names: Sequence[str], among: Sequence[str]) -> Indices:
     """Each name's index among the others, or -1."""
-    index = dict(zip(among, range(len(among)), strict=True))
+    places: Iterable[int] = range(len(among))
+    if 4 * len(names) < len(among):  # A look-up costs less than an entry, so enter only what is asked for.
+        places = list(compress(places, map(set(names).__contains__, among)))
+        among = [among[place] for place in places]
+    index = dict(zip(among, places, strict=True))
     return np.fromiter(map(index.get, names, repeat(-1)), np.int32, len(names))

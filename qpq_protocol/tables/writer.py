@@ -135,7 +135,7 @@ def _arrays(
     def array(position: int, column: Column) -> pa.Array:
         if isinstance(column, Coded) and len(column.codes) < len(column.names) // 2:
             used, codes = np.unique(column.codes, return_inverse=True)
-            return prepare([column.names[code] for code in used]).take(from_numpy(codes))
+            return prepare([column.names[code] for code in used.tolist()]).take(from_numpy(codes))
         if isinstance(column, Coded):
             if position not in prepared or prepared[position][0] is not column.names:
                 prepared[position] = column.names, prepare(column.names)

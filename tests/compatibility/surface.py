@@ -165,7 +165,8 @@ def _flags(name, parser):
         elif action.choices:
             yield from (f"{name} takes {action.option_strings[0]} {choice}" for choice in action.choices)
         elif action.option_strings and not action.required and action.dest != "help":
-            yield from (f"{name} takes {flag}" for flag in action.option_strings)
+            yield f"{name} takes {action.option_strings[0]}"
+        yield from (f"{name} takes {flag}" for flag in action.option_strings[1:] if action.dest != "help")
         # A flag without a default of its own takes the library's, which has its own line.
         if action.option_strings and not any(action.default is x for x in (None, False, argparse.SUPPRESS)):
             yield f"{name} defaults {action.option_strings[0]} to {action.default}"

@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding
 
 from qpq_protocol.audit.views import view
+from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.pki.chain import CertificateError, Chain
@@ -109,9 +110,8 @@ def policy(fields):
 
 
 def offer(fields):
-    return SimpleNamespace(
-        **fields | {"policy": [*map(policy, fields["policy"])], "slack": float(fields["slack"])}
-    )
+    report = Report(*(float(fields[name]) for name in ("slack", "reach", "leverage")))
+    return SimpleNamespace(policy=[*map(policy, fields["policy"])], rebate=fields["rebate"], report=report)
 
 
 def test_the_product_still_makes_the_same_rulings():
@@ -142,7 +142,9 @@ def test_the_rulings_follow_the_page_on_arithmetic(run, anchored):
         [(offer(r["cp"]), offer(r["cdn"])) for r in run["rounds"]],
     )
     assert len(offers) > 1
-    for given, pair, judged in zip(run["rounds"], offers, verdicts(terms, offers), strict=True):
+    for given, pair, judged in zip(
+        run["rounds"], offers, verdicts(terms, [(cp.report, cdn.report) for cp, cdn in offers]), strict=True
+    ):
         _, discount, _, (primal, dual, penalty, digest) = page.round(*pair)
         ruling = given["ruling"]
         numbers = [float(ruling[name]) for name in ("primal_residual", "dual_residual", "penalty")]

@@ -98,7 +98,10 @@ def _undominated(
         start, stop = offsets[user], offsets[user + 1]
         length, own, other, old = stop - start, cp[start:stop], cdn[start:stop], baseline[start:stop]
         for entry in range(length):
-            joint[entry] = -np.inf if old[entry] else own[entry] + other[entry]
+            both = (
+                own[entry] + other[entry]
+            )  # Added before the choice, so that the loop uses vector instructions.
+            joint[entry] = -np.inf if old[entry] else both
         top(joint[:length], slots[user], picks)
         slack = leeway * rates[user]
         cp_bar, cdn_bar, relevance_bar = np.inf, np.inf, np.inf

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Act, Case, Signed
+from qpq_protocol.conformance.case import Case, Script, Signed
 from qpq_protocol.conformance.cases.acts import (
     CCR_CDN,
     CCR_CP,
@@ -44,7 +44,7 @@ def _no_deal(name: str, rule: Rule | Duty, setup: Setup, reason: str, *, audited
     return Case(name, rule, setup, ending=Signed(False, reason, audited=audited))
 
 
-def _rounds(setup: Setup, count: int) -> dict[State, Act]:
+def _rounds(setup: Setup, count: int) -> Script:
     """The counterparty's terms ask for so many rounds, with a tolerance that none of them is likely to meet."""
     terms = State.CP_TERMS if setup.role is Role.CDN else State.CDN_TERMS
     return {terms: says(field("terms.max_rounds", count), field("terms.tolerance", 1e-300))}
