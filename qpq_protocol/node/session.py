@@ -70,7 +70,7 @@ class Session:
         self._negotiation, self._transcript = negotiation, negotiation.transcript
         self._author, self._role, self._identity = author, role, identity
         self._stage, self._guard = stage, guard
-        self._is_staged = self._window_is_checked = False
+        self._is_prepared = self._is_staged = self._window_is_checked = False
         self._journal, self._links, self._deadlines, self._progress = journal, links, deadlines, progress
         self._blocks: list[Sequence[bytes]] = []
         self._arrival: _Arrival | None = None
@@ -194,6 +194,11 @@ class Session:
             if link.stream and (encoded := link.stream.poll()) is not None:
                 self._take_frame(link, encoded)
                 return
+        if self._author and not self._is_prepared:  # Meanwhile the connection is being made.
+            self._author.prepare()
+            self._is_prepared = True
+            self._deadlines.note_progress()
+            return
         self._deadlines.check_silence(self._links)
         self._deadlines.pause()
 

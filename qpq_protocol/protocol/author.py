@@ -15,6 +15,9 @@ class MessageAuthor(Protocol):
 
     role: Role
 
+    def prepare(self) -> None:
+        """Do ahead of time what the first message will need. A node calls this once, while it waits."""
+
     def draft(self, negotiation: Negotiation) -> Draft:
         """The message that is due from this node."""
 

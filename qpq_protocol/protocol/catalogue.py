@@ -41,7 +41,7 @@ def decode_catalogue(
         page = parse(pb.CataloguePage, encoded, rule)
         if len(items) + len(page.items) > item_count or len(zones) + len(page.zones) > zone_count:
             raise Violation(rule, "the catalogue is longer than the market says")
-        items += page.items
+        items += page.items[:]  # A slice is converted in one go.
         zones += page.zones
         sizes.append(amounts(page.sizes, len(page.items), rule, "sizes"))
         popularity.append(amounts(page.popularity, len(page.items) * caching, rule, "popularities"))
@@ -50,10 +50,11 @@ def decode_catalogue(
         raise Violation(rule, "the catalogue is shorter than the market says")
     for ids in (items, zones):
         rule.require(all(map(operator.lt, ids, ids[1:])), "the catalogue's ids do not ascend")
+        joined = "\n".join(ids)  # Nothing composes with a line feed.
         rule.require(
             all(ids)
-            and max(map(len, map(str.encode, ids)), default=0) <= MAX_ID_BYTES
-            and unicodedata.is_normalized("NFC", "\n".join(ids)),  # Nothing composes with a line feed.
+            and max(map(len, ids if joined.isascii() else map(str.encode, ids)), default=0) <= MAX_ID_BYTES
+            and unicodedata.is_normalized("NFC", joined),
             f"an id is empty, longer than {MAX_ID_BYTES} bytes, or not in Unicode NFC",
         )
     direct = DirectDemand(np.concatenate(requests), np.concatenate(popularity)) if caching else None

@@ -36,7 +36,10 @@ class Party:
         self._mandate, self._identity, self._workers = mandate, identity, workers
         self._secrets, self._clock, self._listening = secrets, clock, listening
         self._bargainer: AnyBargainer | None = None
-        self._inputs_digest = inputs_digest(mandate.shown, workers)
+        self._inputs_digest = b""
+
+    def prepare(self) -> None:
+        self._inputs_digest = self._inputs_digest or inputs_digest(self._mandate.shown, self._workers)
 
     def bargainer(self, negotiation: Negotiation) -> AnyBargainer:
         """The same one each time. There is one once the terms have met."""
@@ -83,6 +86,7 @@ class Party:
                 assert_never(body)
 
     def _hello(self) -> pb.Hello:
+        self.prepare()
         return opening.hello(
             self._identity.chain,
             self._secrets("nonce"),

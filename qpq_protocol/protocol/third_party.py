@@ -21,6 +21,9 @@ class ThirdParty:
     def __init__(self, chain: Chain, secrets: Secrets, limits: Limits) -> None:
         self._hello = opening.hello(chain, secrets("nonce"), limits, mediator=Role.MEDIATOR, listening=True)
 
+    def prepare(self) -> None:
+        """Its hello is ready."""
+
     def draft(self, negotiation: Negotiation) -> Draft:
         if negotiation.state is State.MEDIATOR_HELLO:
             return Draft(pb.Message(hello=self._hello))

@@ -18,7 +18,7 @@ from qpq_protocol.tables.buffers import from_numpy, from_strings, to_numpy
 from qpq_protocol.tables.ids import escape
 
 _CSV_ROWS = 1 << 17
-_THREADS = 2
+_THREADS, _ROWS_WORTH_A_THREAD = 2, 1 << 11
 _SAMPLE = 256
 _PLAIN = (string.ascii_letters + string.digits + "-_./:").encode()
 
@@ -78,7 +78,11 @@ def csv_bytes(
         pending: deque[Future[bytes]] = deque()
         for columns in _arrays(batches, _cells):
             for start in range(0, len(columns[0]), _CSV_ROWS):
-                pending.append(pool.submit(_lines, [c.slice(start, _CSV_ROWS) for c in columns], ends))
+                rows = [column.slice(start, _CSV_ROWS) for column in columns]
+                if len(rows[0]) < _ROWS_WORTH_A_THREAD and not pending:
+                    yield _lines(rows, ends)
+                    continue
+                pending.append(pool.submit(_lines, rows, ends))
                 if len(pending) > _THREADS:
                     yield pending.popleft().result()
         yield from (lines.result() for lines in pending)

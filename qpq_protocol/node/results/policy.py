@@ -22,9 +22,11 @@ def save_policy(bargainer: Bargainer, served: Shards[Allocation], outcome: Outco
     assert isinstance(provider, ContentProvider)
     outcome = with_advice(outcome, provider, served, bargainer.referee.terms.price, workers)
     pairs = workers.hold(provider.blocks).map(trim_private, served)
-    write_policy(folder / POLICY_CSV, provider.catalogue, pairs)
     save_effects(folder, outcome, provider_effects(pairs))
-    del pairs
-    if provider.cluster:  # The policy would bring every user into this process.
+    if provider.cluster:  # A `Policy` would bring every user into this process.
+        write_policy(folder / POLICY_CSV, provider.catalogue, pairs)
         return outcome
-    return replace(outcome, policy=Policy.from_blocks(provider, served))
+    del pairs
+    policy = Policy.from_blocks(provider, served)
+    policy.save(folder / POLICY_CSV)
+    return replace(outcome, policy=policy)
