@@ -25,7 +25,7 @@ jobs:
           - { target: test-all, python: "3.11" }
           - { target: test, python: "3.12" }
           - { target: test, python: "3.13" }
-          - { target: coverage, python: "3.11" }
+          - { target: coverage, python: "3.13" }
           - { target: oldest, python: "3.11" }
     steps:
       - uses: actions/checkout@v5

@@ -125,6 +125,8 @@ class Consensus:
         cp_report: The report in the provider's last offer.
     """
 
+    rebate_penalty: float
+
     def __init__(
         self,
         blocks: Shards[Block],
@@ -239,7 +241,7 @@ class Consensus:
         self.centre, self.duals = self.blocks.map(Block.baseline_policy), self.blocks.map(no_duals)
         self.rebate_centre = self.rebate_dual = 0.0
         self._penalties = self.blocks.map(_first_penalties, fixed=fixed, rates=self._rates, scale=scale)
-        self.rebate_penalty: float = _bounded(fixed or 4 * self._half_range * scale)
+        self.rebate_penalty = _bounded(fixed or 4 * self._half_range * scale)
 
     def _begin_round(self) -> None:
         self._round += 1
