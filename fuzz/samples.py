@@ -16,11 +16,15 @@ _TERMS = Terms(0.11, 0.3, max_rounds=3)
 
 
 def _lists(folder: Path) -> list[tuple[Stage, str]]:
-    market = random_market(3, users=3, items=8, slots=2, cached=0.3, floors=True)
-    plain, rich, central = (Stage(folder / name) for name in ("plain", "rich", "central"))
-    plain.negotiate(market, _TERMS, keep_transcript=True)
-    warm = {"warm_start": plain.out("cp")}
-    rich.negotiate(market, replace(_TERMS, discount=(0.1, 0.4), caching=True), keep_transcript=True, cp=warm)
+    """On the first of some tiny markets that gives a deal in three rounds, also with a range and caching."""
+    everything = replace(_TERMS, discount=(0.1, 0.4), caching=True)
+    for seed in range(100):
+        market = random_market(seed, users=3, items=8, slots=2, cached=0.3, floors=True)
+        plain, rich, central = (Stage(folder / f"{name}-{seed}") for name in ("plain", "rich", "central"))
+        if plain.negotiate(market, _TERMS, keep_transcript=True)[0].agreed:
+            warm = {"warm_start": plain.out("cp")}
+            if rich.negotiate(market, everything, keep_transcript=True, cp=warm)[0].agreed:
+                break
     central.mediate(market, _TERMS, method="ccr", keep_transcript=True)
     return [(plain, "cp"), (rich, "cp"), (central, "mediator")]
 
