@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from tests.compatibility.release import Release
@@ -6,6 +8,12 @@ from tests.peers import Process, Stage
 from tests.tiers import NOT_QUICK, QUICK, SLOW
 
 Process.warm = Warm("tests.warm")  # Only here, since the benchmarks measure whole processes.
+
+
+@pytest.hookimpl(wrapper=True, optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since a worker spends much of its time waiting for time-outs and the disk."""
+    return (yield) + ("PYTEST_XDIST_AUTO_NUM_WORKERS" not in os.environ)
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
