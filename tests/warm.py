@@ -15,8 +15,6 @@ MODULES = (
     "qpq_protocol.protocol.methods.dcr.rounds",
     "cryptography.hazmat.backends.openssl",
     "filelock",
-    "opentelemetry.metrics",
-    "opentelemetry.trace",
 )
 
 
@@ -29,7 +27,9 @@ def _load():
         importlib.import_module(name)
 
     from qpq_protocol.compute import kernel_list, precompile
+    from qpq_protocol.node import telemetry
 
+    telemetry._api()  # It imports OpenTelemetry, if that is installed.
     precompile.compile_here([call for call in kernel_list.calls() if precompile.is_stored(call)])
 
 
