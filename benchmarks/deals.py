@@ -62,6 +62,7 @@ def measure(scratch: Path, ratings: Path) -> Iterator[Row]:
         yield Row(
             name, f"it gains a median of {statistics.median(extra):.0%} more, and {max(extra):.0%} at most"
         )
+    yield _caching(scratch)
     provider = movielens(ratings, users=600, candidates=50).provider()
     exposed = leakage(provider, terms=TERMS, method="ccr").subscribers
     shares = ", ".join(
@@ -90,6 +91,18 @@ def _tariffs(scratch: Path, markets: list[_Truth]) -> Iterator[Row]:
             yield Row(
                 f"Tariff with exact costs ({len(markets)} markets)", f"within {max(errors):.1e} of `solve`"
             )
+
+
+def _caching(scratch: Path) -> Row:
+    """The caches already hold what is best without a deal, so peers and `solve` bargain from the same point."""
+    kept = []
+    for seed in _SEEDS[:20]:
+        provider, cdn, terms = realistic_market(seed, users=300, items=200, tuned=True)
+        terms = replace(terms, caching=True)
+        if (central := solve(provider, cdn, terms)).agreed:
+            own, other = new_stage(scratch).negotiate((provider, cdn), terms)
+            kept.append(own.money.cp * other.money.cdn / math.prod(central.money))
+    return Row(f"Caching between peers, from a tuned placement ({len(kept)} markets)", _product_kept(kept))
 
 
 def _product_kept(kept: list[float]) -> str:

@@ -19,6 +19,8 @@ from qpq_protocol.experiments.scenarios import movielens, synthetic
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
+from tests.bargaining.sitting import Sitting, binding_rules, solver
+from tests.markets import random_market
 from tests.realistic import realistic_market, realistic_tables
 
 PRICE = 0.11
@@ -145,6 +147,7 @@ def measure(ratings: Path) -> list[Row]:
         return [
             *rows,
             *realistic_rows(100, workers, compared=_COMPARED),
+            _own_rules_row(8),
             *_warm_rows(30, workers),
             warm_thin_row(20, workers),
         ]
@@ -196,6 +199,18 @@ def realistic_rows(count: int, workers: Threads, *, compared: int | None = None)
                 if compared is None or seed < compared:
                     row.baseline.append(run.rounds(arithmetic=Arithmetic.ORIGINAL))
         yield row
+
+
+def _own_rules_row(count: int) -> Row:
+    """Small markets with floors, in which a rule of each party's binds across the users."""
+    row = Row("own rules, with floors", [], "original arithmetic", [])
+    for seed in range(count):
+        market = random_market(seed, items=20, floors=True)
+        for arithmetic, rounds in ((Arithmetic.ANCHORED, row.rounds), (Arithmetic.ORIGINAL, row.baseline)):
+            sitting = Sitting(*market, Terms(PRICE, 0.3, max_rounds=MOST_ROUNDS), arithmetic=arithmetic)
+            cp, cdn = map(solver, binding_rules(market[0], sitting))
+            rounds.append(sitting.bargain(cp=cp, cdn=cdn).rounds)
+    return row
 
 
 def warm_thin_row(count: int, workers: Threads) -> Row:

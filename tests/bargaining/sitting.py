@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
+import cvxpy
 import numpy as np
 
+from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.bargaining.central.search import solve_central
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
+from qpq_protocol.bargaining.distributed.constrained import ConstrainedSolver
 from qpq_protocol.bargaining.distributed.local import FastSolver
 from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import bargain, play
@@ -101,3 +105,23 @@ def erratic_offer(sitting, random):
 
 def full_rebates(block, sizes, price):
     return block.spread(block.rates) * np.where(block.baseline, 0.0, price * sizes[block.items])
+
+
+def solver(rules):
+    return partial(ConstrainedSolver, rules=lambda policy, _: rules(policy))
+
+
+def binding_rules(provider, sitting):
+    """A rule for each party that the fair policy breaks: on the item that it drops most, and the one it pushes most."""
+    table = Candidates.of(provider)
+    unruled = sitting.dense(sitting.bargain().offer.policy)
+    moves = np.bincount(table.items, table.rates * (unruled - table.baseline))
+    dropped, pushed = (table.rates * (table.items == item) for item in (moves.argmin(), moves.argmax()))
+
+    def exposure(policy):
+        return [dropped @ policy / (dropped @ table.baseline) >= 0.9]
+
+    def load(policy):
+        return [cvxpy.norm(cvxpy.multiply(pushed, policy)) / np.linalg.norm(pushed * unruled) <= 0.7]
+
+    return exposure, load

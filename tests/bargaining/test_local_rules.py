@@ -1,5 +1,4 @@
 import math
-from functools import partial
 from types import SimpleNamespace
 
 import cvxpy
@@ -12,12 +11,8 @@ from qpq_protocol.bargaining.distributed.constrained import ConstrainedSolver
 from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.errors import InputError, QpqError
 from qpq_protocol.market.terms import Terms
-from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire
+from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire, binding_rules, solver
 from tests.markets import PRICE, VARIANTS, random_market
-
-
-def solver(rules):
-    return partial(ConstrainedSolver, rules=lambda policy, _: rules(policy))
 
 
 def optimum(market, sitting, rules):
@@ -37,17 +32,8 @@ def optimum(market, sitting, rules):
 )
 def test_the_signed_policy_meets_both_sides_rules_within_a_true_gap(variant, discount):
     market = random_market(20, items=20, **VARIANTS[variant])
-    sitting, table = Sitting(*market, Terms(PRICE, discount), users_a_block=5), Candidates.of(market[0])
-    unruled = sitting.dense(sitting.bargain().offer.policy)
-    moves = np.bincount(table.items, table.rates * (unruled - table.baseline))
-    dropped, pushed = (table.rates * (table.items == item) for item in (moves.argmin(), moves.argmax()))
-
-    def exposure(policy):
-        return [dropped @ policy / (dropped @ table.baseline) >= 0.9]
-
-    def load(policy):
-        return [cvxpy.norm(cvxpy.multiply(pushed, policy)) / np.linalg.norm(pushed * unruled) <= 0.7]
-
+    sitting = Sitting(*market, Terms(PRICE, discount), users_a_block=5)
+    exposure, load = binding_rules(market[0], sitting)
     best = optimum(market, sitting, lambda policy: exposure(policy) + load(policy))
     assert best.cp_gain * best.cdn_gain < 0.999 * sitting.central().cp_gain * sitting.central().cdn_gain
     for played in sitting.play(cp=solver(exposure), cdn=solver(load)):
