@@ -138,7 +138,7 @@ class ClusterShards(OnDemand[T]):
         self.cluster, self._count, self._recipe = cluster, count, recipe
         recipe.shards = weakref.ref(self)
         self._futures: list[Any] = [
-            self._start(recipe, bundle, [parent._futures[bundle] for parent in parents])
+            self._start(recipe, bundle, [parent._input(bundle) for parent in parents])
             for bundle in range(len(bundles(count)))
         ]
 
@@ -169,6 +169,15 @@ class ClusterShards(OnDemand[T]):
         return ClusterShards(self.cluster, self._count, recipe, parents)
 
     update = view = map
+
+    def _input(self, bundle: int) -> Any:
+        """The bundle's future, mended first if it is known to be lost.
+
+        Shards that are never fetched would otherwise hand their loss on to all that follow from them.
+        """
+        if self._futures[bundle] is None or self._futures[bundle].cancelled():
+            self._mend(bundle)
+        return self._futures[bundle]
 
     def _start(self, recipe: Recipe, bundle: int, inputs: list[Any]) -> Any:
         """A future, or None if something that it needs is already lost."""

@@ -1,11 +1,13 @@
 """A real Dask cluster of worker processes on loopback."""
 
+import operator
 import os
 import shutil
 import signal
 import threading
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -91,6 +93,19 @@ def test_a_cluster_gives_the_same_policy_even_if_a_worker_is_killed(
     assert (cp.agreed, cp.policy, cdn.agreed, bool(killed)) == (True, None, True, bool(kill_in_round))
     assert_same_results(stage, on_threads)
     client.wait_for_workers(2, timeout=120)
+
+
+def test_a_loss_is_not_handed_on_by_shards_that_are_never_fetched(client):
+    """A solver's multipliers go from pass to pass like this, while only its sums are fetched."""
+    carried, cost = Cluster(client).hold([0]).map(abs), []
+    assert list(carried) == [0]
+    client.cancel(carried._futures)
+    for _ in range(6):
+        with mock.patch.object(client, "submit", wraps=client.submit) as submit:
+            whole = carried.map(partial(operator.add, 1))
+            carried, total = whole.map(abs), list(whole.map(float))
+        cost.append(submit.call_count)
+    assert (total, cost[2:]) == ([6.0], [3] * 4)
 
 
 def test_a_worker_may_die_while_the_partitions_are_scanned(client, tables, tmp_path):
