@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("ratings", type=Path, help="ratings.csv of MovieLens ml-latest-small")
     parser.add_argument(
-        "--only", nargs="+", choices=["paper", "rounds", "deals", "scale", "cluster", "serving", "startup"]
+        "--only", nargs="+", choices=["rounds", "deals", "paper", "scale", "cluster", "serving", "startup"]
     )
     parser.add_argument(
         "--cvxpy-seconds", type=float, help="use this baseline, and save the minutes that it takes"
@@ -35,9 +35,9 @@ def main() -> None:
         scratch = (args.scratch or Path(folder)).absolute()
         scratch.mkdir(exist_ok=True)
         groups = {
-            "paper": paper.measure(scratch, args.ratings, args.cvxpy_seconds),
             "rounds": _rounds(args.ratings),
             "deals": deals.measure(scratch, args.ratings),
+            "paper": paper.measure(scratch, args.ratings, args.cvxpy_seconds),
             "scale": scale.measure(scratch),
             "cluster": scale.measure_cluster(scratch),
             "serving": serving.measure(scratch),

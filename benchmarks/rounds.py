@@ -187,6 +187,7 @@ def realistic_rows(count: int, workers: Threads, *, compared: int | None = None)
         "today's prices": (count // 2, {}),
         "today's prices, thin": (count, {"thin": True}),
         "today's prices, thin, floors": (count // 5, {"thin": True, "floors": True}),
+        "today's prices, thin, lists of 50": (count // 5, {"thin": True, "candidates": 50}),
         "today's prices, thin, ranges": (count // 5, {"thin": True, "discount": (0.05, 0.3)}),
     }
     for name, (markets, shape) in families.items():
