@@ -5,7 +5,7 @@ IMAGE := proto/v1.binpb
 GENERATE = PATH="$(BIN):$$PATH" protoc -Iproto proto/qpq_protocol/v1/*.proto --python_out=$(1) --mypy_out=quiet:$(1)
 PYTEST := pytest -n auto --dist loadgroup -q -rfEs
 # The least share of the package's lines, in percent, that the tests must run. Raise it as they cover more.
-COVERAGE_FLOOR := 0
+COVERAGE_FLOOR := 97
 INSTALL := tools/install.sh $(PYTHON)
 
 # Installing compiles no module. Python compiles each on its first import, and must be free to keep the result:

@@ -63,7 +63,7 @@ def test_a_party_compiles_only_what_its_role_and_method_need():
     assert "_project" in names("cdn", "dcr") - names("cdn", "tariff") - names("cdn", "ccr")
     assert "_walk_routes" in names("cdn", "dcr") - names("cp", "dcr")
     assert "_savings" in names("cdn", "dcr", caching=True) - names("cdn", "dcr")
-    assert "best_policy_and_sums" in names("cp", "tariff") - names("cdn", "tariff")
+    assert "_best_policy_and_sums" in names("cp", "tariff") - names("cdn", "tariff")
 
 
 @pytest.fixture
@@ -76,6 +76,7 @@ def probe(tmp_path, monkeypatch):
     listed = tmp_path / "kernels.json"
     listed.write_text(json.dumps([{"kernel": "probe:twice", "jobs": ["cp dcr"], "arguments": ["int64"]}]))
     monkeypatch.setattr(kernel_list, "PATH", listed)
+    monkeypatch.setattr("qpq_protocol.compute.precompile._ready_jobs", set())
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)

@@ -24,6 +24,7 @@ from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.protocol.methods.registry import METHODS
 from tests.markets import random_market
 from tests.peers import ANY_PORT, Stage, together
+from tests.realistic import realistic_market
 
 FIXED, RANGE = Terms(0.11, 0.3, tolerance=0.01), Terms(0.11, (0.1, 0.4), tolerance=0.01)
 NO_DEAL = Terms(0.11, 0.9)
@@ -118,6 +119,8 @@ def run_every_job(folder):
     negotiate(folder, plain, FIXED, "dcr", "cdn")
     negotiate(next(places), plain, FIXED, "dcr", "cdn", warm_start=folder / "run/cp")
     negotiate(next(places), plain, replace(FIXED, caching=True), "dcr", "mediator")
+    *thin, thin_terms = realistic_market(2, thin=True, users=20, cohorts=True)  # Its rounds restart.
+    negotiate(next(places), thin, thin_terms, "dcr", "mediator")
     for method in METHODS:
         hosts = ["mediator"] * 3 if method == "ccr" else ["cp", "cdn", "mediator"]
         negotiate(next(places), varied, RANGE, method, hosts[0])

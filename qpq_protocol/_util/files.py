@@ -4,9 +4,11 @@ import errno
 import hashlib
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from io import FileIO
 from pathlib import Path
 from typing import BinaryIO
@@ -14,6 +16,8 @@ from typing import BinaryIO
 from qpq_protocol.errors import InputError
 
 StrPath = str | os.PathLike[str]
+
+_unseen_folder: ContextVar[Path | None] = ContextVar("unseen_folder", default=None)
 
 
 class DiskFullError(OSError):
@@ -81,15 +85,15 @@ def sync_folder(path: Path) -> None:
 @contextmanager
 def new_file(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
     """Yield a stream whose content appears at `path`, durably, when the block ends without an error."""
+    if path.parent == _unseen_folder.get():
+        with writing(path), _created(path, private) as stream:
+            yield stream
+        return
     refuse_existing(path)
     make_folder(path.parent)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    mode = 0o600 if private else 0o666
     try:
-        with (
-            writing(path),
-            open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream,
-        ):
+        with writing(path), _created(partial, private) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -101,6 +105,33 @@ def new_file(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
         sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def new_folder(path: Path, scratch: Path) -> Iterator[Path]:
+    """Yield the folder `scratch` to fill. Unless the block fails, it then appears at `path`, whole and durably.
+
+    Nobody sees its files before that, so `new_file` takes no care with each, and they are synced together.
+    """
+    token = _unseen_folder.set(scratch)
+    try:
+        with writing(scratch):
+            scratch.mkdir()
+            yield scratch
+            for file in scratch.iterdir():
+                with FileIO(file, "r+") as stream:
+                    sync_file(stream)
+            sync_folder(scratch)
+        scratch.rename(path)
+    finally:
+        _unseen_folder.reset(token)
+        shutil.rmtree(scratch, ignore_errors=True)
+    sync_folder(path.parent)
+
+
+def _created(path: Path, private: bool) -> BinaryIO:
+    mode = 0o600 if private else 0o666
+    return open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))
 
 
 def write_new(path: Path, content: bytes, *, private: bool = False) -> None:

@@ -5,7 +5,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from io import FileIO
 from itertools import count
@@ -15,6 +15,7 @@ from typing import Any
 from qpq_protocol._util.files import (
     file_digest,
     make_folder,
+    new_folder,
     refuse_existing,
     sync_file,
     sync_folder,
@@ -130,20 +131,11 @@ class Journal:
             sync_file(self._log)
             self._unsynced = False
 
-    @contextmanager
-    def staging(self) -> Iterator[Path]:
-        """Yield a scratch folder to fill with the results. They are then kept, durably, for `publish`."""
+    def staging(self) -> AbstractContextManager[Path]:
+        """Gives a scratch folder to fill with the results. They are then kept, durably, for `publish`."""
         self.commit()
-        scratch = self.folder / _STAGING
         self._discard_staged()
-        try:
-            make_folder(scratch)
-            with writing(scratch):
-                yield scratch
-            scratch.rename(self.folder / _STAGED)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-        sync_folder(self.folder)
+        return new_folder(self.folder / _STAGED, self.folder / _STAGING)
 
     def publish(self, agreement: bytes) -> None:
         """Put in place the staged files that an earlier attempt did not."""

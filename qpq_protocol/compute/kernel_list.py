@@ -33,7 +33,7 @@ class Call(NamedTuple):
     def exists(self) -> bool:
         """False if the kernel or a named tuple has been renamed since the list was made."""
         try:
-            _ = self.kernel, self.signature
+            _ = self.kernel.py_func, self.signature
         except (ImportError, AttributeError):
             return False
         return True

@@ -12,7 +12,7 @@ from qpq_protocol.progress import activity
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
-_WORTH_A_THREAD = 150e-6
+_WORTH_A_THREAD = 500e-6
 """Seconds. On shorter tasks, threads spend longer passing the GIL around than they save."""
 _FEW_BLOCKS = 64
 """Up to here, keeping a view's values costs less than a hundred megabytes."""

@@ -236,11 +236,11 @@ def test_two_peers_share_what_a_deal_adds_to_the_cdns_own_refill(tmp_path, varia
 
 
 def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path):
-    cp_tables, tables = random_tables(5, users=30, cached=0.05)
+    cp_tables, tables = random_tables(2)
     provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
     earlier = 0
     for limit in range(2, 16):
-        result, gains, signed = negotiate(provider, cdn, replace(TERMS, max_rounds=limit))
+        result, gains, signed = negotiate(provider, cdn, replace(TERMS, max_rounds=limit), from_today=True)
         if signed and result.history[-1][1].best_round < result.rounds:
             earlier += 1
             signed[2].write(tmp_path / str(limit))

@@ -8,6 +8,7 @@ import signal
 import threading
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -25,7 +26,6 @@ from qpq_protocol import (
 from qpq_protocol._util import files
 from qpq_protocol.audit import journal
 from qpq_protocol.audit.journal import Journal
-from qpq_protocol.cli import running
 from qpq_protocol.cli.main import main
 from qpq_protocol.market.model import Role
 from qpq_protocol.node import windows
@@ -300,6 +300,18 @@ def test_every_new_folder_and_the_block_file_are_synced_into_their_parents(stage
     assert not stage.out("cp").exists()
 
 
+def test_staged_results_are_all_synced_before_they_count_as_whole(stage, monkeypatch):
+    opened, synced = Journal(stage.out("cp"), Role.CP, stage.identities["cp"]), set()
+    monkeypatch.setattr(os, "fsync", lambda file: synced.add((os.fstat(file).st_ino, opened.is_staged)))
+    with opened.staging() as folder:
+        files.write_new(folder / "first", b"1")
+        files.write_new(folder / "second", b"2", private=True)
+        inodes = [path.stat().st_ino for path in (folder, *folder.iterdir())]
+        assert (folder / "second").stat().st_mode & 0o077 == 0
+    assert synced == {(inode, False) for inode in inodes} | {(opened.folder.stat().st_ino, True)}
+    opened.close(finished=False)
+
+
 def test_a_folder_is_locked_where_there_is_no_flock_too(stage, monkeypatch):
     monkeypatch.setattr(journal, "sys", type("System", (), {"platform": "win32"}))
     holder = Journal(stage.out("cp"), Role.CP, stage.identities["cp"])
@@ -355,7 +367,7 @@ def test_process_1_exits_on_sigterm(stage, monkeypatch):
     def terminated(*_, **__):
         signal.getsignal(signal.SIGTERM)(signal.SIGTERM, None)
 
-    monkeypatch.setattr(running, "os", type("Init", (), {"getpid": lambda: 1, "_exit": exit}))
+    monkeypatch.setattr("qpq_protocol.cli.main.os", SimpleNamespace(getpid=lambda: 1, _exit=exit, environ={}))
     monkeypatch.setattr("qpq_protocol.cli.party_flags.make_peer", terminated)
     with pytest.raises(SystemExit, match="143"):
         main([*map(str, stage.flags("cp")), "--listen", ANY_PORT])

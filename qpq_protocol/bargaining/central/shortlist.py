@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol.bargaining.arguments import Floors, Lists
 from qpq_protocol.bargaining.central.polygon import discount_shift
 from qpq_protocol.bargaining.corners import best_row, floor_arrays, top
 from qpq_protocol.compute.compiled import kernel
@@ -136,7 +137,6 @@ def _undominated(
     return kept[:count].copy(), starts
 
 
-@kernel
 def best_policy_and_sums(shortlist: Shortlist, weights: Weights) -> tuple[Floats, Sums]:
     """The policy y that maximises `weights . (cp, cdn, rebates) . y`, and its sums.
 
@@ -144,6 +144,14 @@ def best_policy_and_sums(shortlist: Shortlist, weights: Weights) -> tuple[Floats
     A user to whom no list is worth more keeps the baseline, if that meets the floor.
     """
     _, offsets, slots, baseline, cp, cdn, rebates, relevance, floors = shortlist
+    return _best_policy_and_sums((offsets, slots), baseline, (cp, cdn, rebates), (relevance, floors), weights)
+
+
+@kernel
+def _best_policy_and_sums(
+    lists: Lists, baseline: Flags, values: tuple[Floats, Floats, Floats], limits: Floors, weights: Weights
+) -> tuple[Floats, Sums]:
+    (offsets, slots), (cp, cdn, rebates), (relevance, floors) = lists, values, limits
     policy, scores = np.zeros(len(cp)), np.empty(len(cp))
     for at in range(len(cp)):
         scores[at] = weights[0] * cp[at] + weights[1] * cdn[at]
