@@ -43,7 +43,7 @@ class Page:
     """The state, with one object for each user and each candidate."""
 
     def __init__(self, blocks, sizes, terms, start, anchored=False):
-        self.anchored, self.r, self.total, self.lowest = anchored, None, 1.0, [math.inf]
+        self.anchored, self.r, self.was_steady, self.lowest = anchored, None, False, [math.inf]
         self.terms, self.warm, self.n, self.blocks = terms, start is not None, 0, []
         for block in blocks:
             users = []
@@ -163,15 +163,15 @@ class Page:
             packed = [struct.pack("<i", c.at) for c in kept] + [struct.pack("<d", c.Z) for c in kept]
             digests += hashlib.sha256(b"".join(packed)).digest()
         self.lowest.append(min(self.lowest[-1], proved(cp.report.slack + cdn.report.slack)))
+        was_steady, self.was_steady = self.was_steady, adapt and 1.375 < growth < 4
         if self.anchored and adapt and not self.r:
-            self.total = self.total * growth
-            if (self.n >= 4 and 1.375 < growth < 4) or (
+            if (self.n >= 4 and was_steady and self.was_steady) or (
                 self.n >= 24 and self.lowest[self.n] >= self.lowest[self.n - 8] / 4
             ):
                 self.r, self.x, self.z = self.n, 0.0, 0.0
-                self.k = bounded(4 * self.half * max(self.total, 1))
+                self.k = bounded(4 * self.half * 16)
                 for u, c in self.each():
-                    u.q, c.X, c.Z = bounded(u.share * max(self.total, 1)), float(c.base), 0.0
+                    u.q, c.X, c.Z = bounded(u.share * 16), float(c.base), 0.0
         return room, discount, witness, (primal, dual, penalty, hashlib.sha256(digests).digest())
 
 

@@ -1,12 +1,13 @@
 """The rounds on markets at today's prices."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from qpq_protocol.bargaining.central.reference import solve_reference
-from qpq_protocol.bargaining.distributed.pace import Arithmetic
+from qpq_protocol.bargaining.distributed.pace import Arithmetic, calls_for_restart
 from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol import opening
@@ -85,3 +86,22 @@ def test_an_easy_market_takes_the_very_rounds_of_the_original_arithmetic(seed):
         Sitting(*market).bargain().history
         == Sitting(*market, arithmetic=Arithmetic.ORIGINAL).bargain().history
     )
+
+
+@pytest.mark.parametrize(
+    ("growths", "gaps", "restarts"),
+    [
+        ([2.3, 0.8, 1.0, 1.0], [math.inf, 1.4, 0.2, 0.08], False),
+        ([1.9, 2.0, 2.0], [math.inf] * 3, False),
+        ([1.9, 2.0, 2.0, 1.8], [math.inf] * 4, True),
+        ([3.3, 4.0, 4.0, 4.0, 4.0], [math.inf] * 5, False),
+        ([3.3, 4.0, 4.0, 4.0, 1.6], [math.inf] * 5, False),
+        ([1.0] * 24, [0.8**n for n in range(24)], False),
+        ([1.0] * 24, [0.9**n for n in range(24)], True),
+        ([1.0] * 24, [math.inf] * 24, True),
+    ],
+    ids=["easy", "too soon", "steady growth", "no deal", "tiny for both", "slow", "too slow", "no gap yet"],
+)
+def test_only_the_signs_of_a_stall_restart_the_rounds(growths, gaps, restarts):
+    assert calls_for_restart(Arithmetic.ANCHORED, growths, gaps) == restarts
+    assert not calls_for_restart(Arithmetic.ORIGINAL, growths, gaps)

@@ -28,6 +28,8 @@ _LOOSEST = 2.0**-16
 """How far a penalty may fall below its first value. Further down, a local step drowns in rounding."""
 _STIFFEST = 16.0
 """The anchored arithmetic's cap on a penalty, as a multiple of its largest dual. Far above, steps round to nothing."""
+_RESTART_SCALE = 16.0
+"""About what the duals of a stalling market grow by in four rounds, so that a restart need not repeat those."""
 _STILL = 2.0**-40
 """A squared distance this small is the rounding of probabilities, and no reason to move a penalty."""
 
@@ -145,8 +147,8 @@ class Consensus:
         self._rates = rates or 1.0
         limit = self._half_range * (terms.price * volume)
         self.rebate_limit = limit if _LEAST_REBATE_LIMIT <= limit <= 1 / _LEAST_REBATE_LIMIT else 0.0
-        self.growth = self._total_growth = 1.0
-        self._start_cold()
+        self.growth = 1.0
+        self._start_cold(1.0)
         if start is not None:
             self.centre = start.map(operator.attrgetter("policy"))
             self.duals = start.map(operator.attrgetter("duals"))
@@ -157,6 +159,7 @@ class Consensus:
                 self._penalties = start.map(operator.attrgetter("penalties"))
         self.cp_report = Report(math.inf, 0.0, 1.0)
         self._round = 0
+        self._growths: list[float] = []
         self._gaps: list[float] = []
         self._restarted_after: int | None = None
         self._begin_round()
@@ -198,11 +201,11 @@ class Consensus:
         self.duals = moves.update(_grown_duals, growth=self.growth)
         mean = _bounded(_total(self._penalties.map(ordered_sum)) / self._users)
         digest = hashlib.sha256(b"".join(self.duals.map(Duals.digest))).digest()
-        if pace.adapts and self._restarted_after is None:
-            self._total_growth *= self.growth
-            if calls_for_restart(self.arithmetic, self.growth, self._gaps):
-                self._restarted_after = self._round
-                self._start_cold()
+        self._growths.append(self.growth)
+        may_restart = pace.adapts and self._restarted_after is None
+        if may_restart and calls_for_restart(self.arithmetic, self._growths, self._gaps):
+            self._restarted_after = self._round
+            self._start_cold(_RESTART_SCALE)
         self._begin_round()
         return Step(math.sqrt(primal), math.sqrt(dual), self._terms.fixed_penalty or mean, digest)
 
@@ -235,9 +238,9 @@ class Consensus:
         full = self._full_rebate(offer.policy) if offer.rebate else 0.0
         return min(max(self._terms.reference_discount + (offer.rebate / full if full else 0.0), low), high)
 
-    def _start_cold(self) -> None:
-        """Go to the baseline, with no duals. Of any earlier rounds, only the scale that they found is kept."""
-        fixed, scale = self._terms.fixed_penalty, max(self._total_growth, 1.0)
+    def _start_cold(self, scale: float) -> None:
+        """Go to the baseline, with no duals, and with the first penalties times `scale`."""
+        fixed = self._terms.fixed_penalty
         self.centre, self.duals = self.blocks.map(Block.baseline_policy), self.blocks.map(no_duals)
         self.rebate_centre = self.rebate_dual = 0.0
         self._penalties = self.blocks.map(_first_penalties, fixed=fixed, rates=self._rates, scale=scale)

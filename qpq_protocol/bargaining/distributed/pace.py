@@ -58,21 +58,22 @@ def pace_of(round_: int, restarted_after: int | None, *, warm: bool, fixed_penal
     return _CLOSING if round_ <= 128 else tapering._replace(caps=True)
 
 
-def calls_for_restart(arithmetic: Arithmetic, growth: float, gaps: Sequence[float]) -> bool:
+def calls_for_restart(arithmetic: Arithmetic, growths: Sequence[float], gaps: Sequence[float]) -> bool:
     """Whether rounds that have not restarted yet do so now.
 
-    In an easy market the duals have found their scale by the fourth round. Where there is no deal they grow as fast
-    as they may, which is fourfold. A stall shows early as steady growth in between, or later as a gap that stays.
+    In an easy market the duals have found their scale by the fourth round. Where a deal is small for both sides, or
+    there is none, they grow as fast as they may, which is fourfold. A stall shows early as steady growth in between,
+    or later as a gap that stays.
 
     Args:
-        growth: The factor by which the last round scaled the duals.
-        gaps: The gap of each round so far.
+        growths: The factor by which each round so far has scaled the duals.
+        gaps: The gap of each of those rounds.
     """
     match arithmetic:
         case Arithmetic.ORIGINAL:
             return False
         case Arithmetic.ANCHORED:
-            keeps_growing = len(gaps) >= 4 and 1.375 < growth < 4
+            keeps_growing = len(growths) >= 4 and all(1.375 < growth < 4 for growth in growths[-2:])
             return keeps_growing or (len(gaps) >= 24 and min(gaps) >= min(gaps[:-8]) / 4)
         case _:
             assert_never(arithmetic)
