@@ -164,14 +164,12 @@ class Page:
             digests += hashlib.sha256(b"".join(packed)).digest()
         self.lowest.append(min(self.lowest[-1], proved(cp.report.slack + cdn.report.slack)))
         was_steady, self.was_steady = self.was_steady, adapt and 1.375 < growth < 4
-        if self.anchored and adapt and not self.r:
-            if (self.n >= 4 and was_steady and self.was_steady) or (
-                self.n >= 24 and self.lowest[self.n] >= self.lowest[self.n - 8] / 4
-            ):
-                self.r, self.x, self.z = self.n, 0.0, 0.0
-                self.k = bounded(4 * self.half * 16)
-                for u, c in self.each():
-                    u.q, c.X, c.Z = bounded(u.share * 16), float(c.base), 0.0
+        grows = self.n >= 4 and was_steady and self.was_steady
+        stays = self.n >= 24 and self.lowest[self.n] >= self.lowest[self.n - 8] / 4
+        if self.anchored and adapt and not self.r and (grows or stays):
+            self.r, self.x, self.z, self.k = self.n, 0.0, 0.0, bounded(4 * self.half * 16)
+            for u, c in self.each():
+                u.q, c.X, c.Z = bounded(u.share * 16), float(c.base), 0.0
         return room, discount, witness, (primal, dual, penalty, hashlib.sha256(digests).digest())
 
 

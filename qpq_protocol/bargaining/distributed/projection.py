@@ -106,7 +106,7 @@ def _project(
         # y = the nearest feasible list to the point, in whole units
         if has_floor:
             relevance = relevances[start:stop]
-            floor, guess = Floor(relevance, needed[user]), guesses[user] * weight * step
+            floor, guess = Floor(relevance, needed[user]), _usable(guesses[user] * weight * step, relevance)
             known = Feasible(centre_picks[: next_centre - first], centre_values[first:next_centre])
             count, lift = nearest_above_floor(point, slots[user], floor, guess, known, picks, shares, scratch)
             multipliers[user] = lift / (weight * step)
@@ -139,6 +139,15 @@ def _draw_in(point: Floats) -> float:
     for entry in range(len(point)):
         point[entry] *= _FURTHEST / furthest
     return _FURTHEST / furthest
+
+
+@kernel
+def _usable(lift: float, relevance: Floats) -> float:
+    """A guess of a floor's multiplier, or 0 if rounding would drown the point in it, as it can after a restart."""
+    for entry in range(len(relevance)):
+        if not abs(lift * relevance[entry]) <= 16 * _FURTHEST:
+            return 0.0
+    return lift
 
 
 @kernel
