@@ -123,7 +123,8 @@ class Consensus:
         rebate_centre: The other side's last rebate, in units of `rebate_limit`.
         rebate_dual: The dual of that value.
         rebate_penalty: The penalty of that value.
-        growth: The factor by which the last round scaled the duals and the penalties.
+        growth: The factor by which the last round scaled the duals and the penalties. After a restart, which drops
+            the duals, it is 0.
         cp_report: The report in the provider's last offer.
     """
 
@@ -204,7 +205,7 @@ class Consensus:
         self._growths.append(self.growth)
         may_restart = pace.adapts and self._restarted_after is None
         if may_restart and calls_for_restart(self.arithmetic, self._growths, self._gaps):
-            self._restarted_after = self._round
+            self._restarted_after, self.growth = self._round, 0.0
             self._start_cold(_RESTART_SCALE)
         self._begin_round()
         return Step(math.sqrt(primal), math.sqrt(dual), self._terms.fixed_penalty or mean, digest)
