@@ -162,9 +162,8 @@ def plot(rows: list[Row], path: Path) -> None:
         points = [(factor * row[exposed], 100 * row[kept]) for row in rows]
         axes.plot(*zip(*points, strict=True), "o-")
         for row, point in zip(rows, points, strict=True):
-            axes.annotate(
-                f"{row['scale']:g}" if row["scale"] else "plain", point, (5, 4), textcoords="offset points"
-            )
+            name = f"{row['scale']:g}" if row["scale"] else "no noise"
+            axes.annotate(name, point, (2, 5), textcoords="offset points", rotation=40, fontsize=9)
         guessed = factor * rows[0][f"{exposed}_guessed"]
         axes.axvline(guessed, color="grey", linestyle=":", label="guessed without negotiating")
         axes.set(title=f"{title}, by scale of noise", xlabel=label, ylabel="Gain kept (%)")
@@ -172,7 +171,7 @@ def plot(rows: list[Row], path: Path) -> None:
         if factor > 1:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter("{x:g}")
-        axes.margins(0.15)
+        axes.margins(0.15, 0.25)
         axes.legend(loc="lower left" if factor == 1 else "lower right", frameon=False)
     figure.savefig(path, dpi=100)
 
