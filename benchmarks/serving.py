@@ -27,7 +27,8 @@ def measure(scratch: Path) -> Iterator[Row]:
 
     with Process("serve", serve_config(stage, stage.folder / "cdn", partners)) as server:
         address = server.address()
-        threading.Thread(target=server.popen.stdout.read, daemon=True).start()
+        for pipe in (server.popen.stdout, server.popen.stderr):  # A full one would block the server.
+            threading.Thread(target=pipe.read, daemon=True).start()
 
         def negotiate(identity: Identity) -> Outcome:
             out = tempfile.mkdtemp(dir=stage.folder)
