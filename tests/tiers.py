@@ -1,11 +1,9 @@
 """Which command runs which tests. Each entry is the start of a test's id, under tests/."""
 
-# What `make check` runs: the folders and files under tests/ that together take under a minute on two cores.
+# What `make check` runs: the folders and files under tests/ that together take about a minute on two cores.
 QUICK = (
     "audit/",
-    "bargaining/test_consensus_spec.py",
     "bargaining/test_corners.py",
-    "bargaining/test_dcr.py",
     "cli/test_check.py",
     "compatibility/test_api.py",
     "compatibility/test_v1.py",
@@ -16,7 +14,6 @@ QUICK = (
     "privacy/test_page.py",
     "protocol/",
     "settlement/",
-    "tariff/test_grouping.py",
     "test_central_solve.py",
     "test_exports.py",
     "test_manual.py",
@@ -25,6 +22,10 @@ QUICK = (
 # The slow tests within those.
 NOT_QUICK = (
     "audit/test_mediated_roles.py::test_the_command",
+    "audit/test_verify.py::test_a_log_cut_anywhere",
+    "audit/test_verify.py::test_any_changed_byte",
+    "settlement/test_realised.py",
+    "settlement/test_several.py",
     "test_manual.py::test_the_pages_commands_and_snippets_run",
 )
 
@@ -37,35 +38,17 @@ SLOW = (
     "bargaining/test_caching.py::test_the_",
     "bargaining/test_local_rules.py::test_a_replay_gives_the_same_rounds",
     "bargaining/test_local_rules.py::test_the_signed_policy_meets_both_sides_rules",
-    "cli/test_commands.py::test_a_terminal_shows_the_rounds",
-    "cli/test_commands.py::test_the_demo_needs_no_files",
-    "compatibility/test_release.py::test_the_release_and_todays_code_sign_the_fair_deal[cdn-cp",
-    "compatibility/test_release.py::test_the_release_and_todays_code_sign_the_fair_deal[cp-cp",
     "conformance/test_command.py",
     "conformance/test_mutants.py",
     "conformance/test_product.py::test_the_command_passes_a_case_for_each_way_of_ending",
-    "conformance/test_product.py::test_the_product_passes_every_case[deal]",
-    "conformance/test_product.py::test_the_product_passes_every_case[features]",
-    "conformance/test_product.py::test_the_product_passes_every_case[mediator]",
-    "conformance/test_product.py::test_the_product_passes_every_case[resume]",
-    "conformance/test_product.py::test_the_product_passes_every_case[silence]",
-    "examples/test_examples.py",
     "experiments/",
     "node/test_cluster.py::test_a_cluster_gives_the_same_policy",
     "node/test_cluster.py::test_floors_a_range_caching_and_noise",
     "node/test_cluster.py::test_own_rules",
     "node/test_cluster.py::test_the_command_takes_a_schedulers_address",
     "node/test_server.py::test_32_partners_at_once",
-    "node/test_server.py::test_qpq_serve_reloads",
     "privacy/test_leakage.py::test_pooling_thirty_nights",
-    "privacy/test_protection.py::test_two_true_tables_with_the_same_noisy_copy_send_the_same_proposals_and_numbers[terms1",
     "settlement/test_realised.py::test_the_standard_errors",
     "tariff/test_faults.py::test_a_cluster_gives_the_policy",
-    "test_compile.py",
-    "test_deployment.py",
     "test_manual.py::test_the_pages_commands_and_snippets_run[docs/",
-    "test_workers.py::test_a_negotiation_that_keeps_no_view",
-    "transport/test_grpc.py::test_a_market_larger_than_a_grpc_message",
-    "transport/test_grpc.py::test_an_idle_call_is_pinged",
-    "transport/test_waits.py::test_a_link_that_fails_midway",
 )
