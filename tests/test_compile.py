@@ -130,9 +130,9 @@ def test_what_no_helper_compiles_is_compiled_here(probe, monkeypatch, program):
 
 
 def test_ctrl_c_ends_the_wait_and_the_helpers(probe, tmp_path, monkeypatch, capsys):
-    """The helper interrupts its parent, and would then take an hour."""
+    """The helper interrupts its parent once that is waiting, and would then take an hour."""
     slow, started, popen = tmp_path / "slow", [], subprocess.Popen
-    slow.write_text(f"#!/bin/sh\nread call\nkill -INT {os.getpid()}\nexec sleep 3600\n")
+    slow.write_text(f"#!/bin/sh\nread call\nsleep 1\nkill -INT {os.getpid()}\nexec sleep 3600\n")
     slow.chmod(0o755)
     monkeypatch.setattr(sys, "executable", str(slow))
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1])
