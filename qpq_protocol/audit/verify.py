@@ -170,7 +170,7 @@ def kept_transcript(path: Path) -> tuple[Path, Path]:
 
 
 def signed_price(path: Path) -> float | None:
-    """The price in the agreement at or beside `path`, if there is one. Nothing is verified."""
+    """The price in the agreement at or beside `path`, if there is one. Who signed it is not checked."""
     agreement = (path if path.is_dir() else path.parent) / AGREEMENT
     return Agreement.load(agreement).terms.price if agreement.is_file() else None
 

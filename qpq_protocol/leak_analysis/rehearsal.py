@@ -22,8 +22,6 @@ from qpq_protocol.protocol.choices import Disclosure
 _CACHES, _CACHED_SHARE = 8, 0.15
 _USERS, _MOST_USERS, _LIST, _SLOTS = 100, 2000, 50, 5
 
-"""What two current peers use."""
-
 
 def rehearse(
     role: Role, provider: ContentProvider, cdn: Cdn, terms: Terms, disclose: Disclosure, workers: Workers

@@ -99,9 +99,8 @@ def _undominated(
         start, stop = offsets[user], offsets[user + 1]
         length, own, other, old = stop - start, cp[start:stop], cdn[start:stop], baseline[start:stop]
         for entry in range(length):
-            both = (
-                own[entry] + other[entry]
-            )  # Added before the choice, so that the loop uses vector instructions.
+            # Adding before the choice lets the loop use vector instructions.
+            both = own[entry] + other[entry]
             joint[entry] = -np.inf if old[entry] else both
         top(joint[:length], slots[user], picks)
         slack = leeway * rates[user]
