@@ -114,7 +114,6 @@ def test_a_peer_compiles_before_it_connects_unless_it_is_cancelled(probe, stage)
 
 
 def test_a_command_says_that_it_compiles_even_where_it_can_keep_nothing(probe, stage, monkeypatch, capsys):
-    monkeypatch.setattr(precompile, "writable_folder", lambda: None)
     monkeypatch.setattr(kernel_cache, "writable_folder", lambda: None)
     assert main([*map(str, stage.flags("cp")), "--listen", ANY_PORT, "--timeout", "0.01"]) == 1
     first, second, *_ = capsys.readouterr().err.splitlines()

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from qpq_protocol._util.text import counted
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.output import Exit, print_json, say, warn
-from qpq_protocol.compute import kernel_cache, precompile
+from qpq_protocol.compute import precompile
 from qpq_protocol.errors import QpqError
 
 
@@ -22,6 +22,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
+    from qpq_protocol.compute import kernel_cache  # Only now, since it loads Numba.
+
     wanted, folder = precompile.missing(), kernel_cache.writable_folder()
     lacking = f"the cache lacks {counted(len(wanted), 'kernel')} for this version and this processor"
     if wanted and args.check:
@@ -44,6 +46,8 @@ def run(args: argparse.Namespace) -> Exit:
 def compile_for(jobs: Collection[str]) -> None:
     """What a command calls before it listens or connects."""
     if wanted := precompile.missing(jobs):
+        from qpq_protocol.compute import kernel_cache
+
         later = "Later runs skip this."
         if not kernel_cache.writable_folder():
             later = "No folder can keep them, so every run does this: see qpq compile --help."

@@ -80,18 +80,18 @@ def _describe_kernel(kernel: Any, seen: set[int]) -> Iterator[str]:
         return
     seen.add(id(kernel))
     yield repr(sorted(kernel.targetoptions.items()))
-    names = [name for name in dict.fromkeys(_global_names(function.__code__)) if name in function.__globals__]
+    names = [name for name in dict.fromkeys(global_names(function.__code__)) if name in function.__globals__]
     used = tuple(function.__globals__[name] for name in names)
     enclosed = tuple(cell.cell_contents for cell in function.__closure__ or ())
     yield from _describe((function.__code__, function.__defaults__, tuple(names), used, enclosed), seen)
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    """With attributes' names, which count as globals if they match one. Disassembling would slow each start."""
+def global_names(code: CodeType) -> Iterator[str]:
+    """The globals that the code may use, and its attributes' names too, since telling them apart is slow."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _global_names(constant)
+            yield from global_names(constant)
 
 
 def _is_library(module: str) -> bool:

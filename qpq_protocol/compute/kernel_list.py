@@ -9,8 +9,6 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from numba import types
-
 PATH = Path(__file__).with_name("kernels.json")
 MEDIATOR = "mediator"
 """A third party's job. It does not know the method in advance."""
@@ -56,6 +54,8 @@ def party_jobs(role: str, method: str, *, caching: bool = False) -> list[str]:
 
 def spelled(kind: Any) -> Any:
     """One of numba's types, as JSON."""
+    from numba import types
+
     if isinstance(kind, types.BaseNamedTuple):
         named = kind.instance_class
         return {f"{named.__module__}:{named.__qualname__}": list(map(spelled, kind))}
@@ -67,6 +67,8 @@ def spelled(kind: Any) -> Any:
 
 
 def _parsed(spelling: Any) -> Any:
+    from numba import types
+
     if isinstance(spelling, dict):
         ((name, members),) = spelling.items()
         return types.BaseTuple.from_types(list(map(_parsed, members)), pkgutil.resolve_name(name))

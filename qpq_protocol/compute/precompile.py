@@ -11,10 +11,7 @@ from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
-import numba
-
 from qpq_protocol.compute.cores import usable_cores
-from qpq_protocol.compute.kernel_cache import writable_folder
 from qpq_protocol.compute.kernel_list import Call, calls
 from qpq_protocol.progress import Activity, activity
 
@@ -26,22 +23,29 @@ _ready_jobs: set[str] = set()
 
 def missing(jobs: Collection[str] | None = None) -> list[Call]:
     """What those jobs, or by default all, would have to compile. The largest comes first."""
+    if not (listed := calls(jobs)):
+        return []
+    import numba  # Only now, so that a job without kernels never loads it.
+
     if numba.config.DISABLE_JIT:
         return []
-    absent = [call for call in calls(jobs) if call.exists() and not _is_ready(call)]
+    absent = [call for call in listed if call.exists() and not _is_ready(call)]
     return sorted(absent, key=lambda call: -len(call.kernel._cache.source))
 
 
 def compile_jobs(jobs: Collection[str], cancel: threading.Event | None = None) -> None:
     """Compile what some jobs lack, in this process, as a library may. Asking again for a job costs nothing."""
     if unchecked := set(jobs) - _ready_jobs:
-        compile_here(missing(unchecked), cancel)
+        if wanted := missing(unchecked):
+            compile_here(wanted, cancel)
         if not (cancel and cancel.is_set()):
             _ready_jobs.update(unchecked)
 
 
 def compile_here(wanted: Sequence[Call], cancel: threading.Event | None = None) -> None:
     """Compile in this process. If `cancel` is set, stop after the kernel in hand."""
+    import numba
+
     with activity("Compiling", "kernels", len(wanted)) as work:
         for call in wanted:
             if cancel and cancel.is_set():
@@ -57,6 +61,8 @@ def compile_in_helpers(wanted: Sequence[Call]) -> None:
 
     They hand their work over through the cache. What does not arrive there is compiled here.
     """
+    from qpq_protocol.compute.kernel_cache import writable_folder
+
     if writable_folder():
         count = min(len(wanted), usable_cores(), _MOST_HELPERS)
         pending = deque(wanted)
