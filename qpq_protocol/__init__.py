@@ -53,9 +53,9 @@ if TYPE_CHECKING:
     from qpq_protocol.pki.trust import Trust as Trust
     from qpq_protocol.server import Server as Server
     from qpq_protocol.settlement.realised import RealisedGain as RealisedGain
-    from qpq_protocol.settlement.rebate import Settlement as Settlement
-    from qpq_protocol.settlement.rebate import Settlements as Settlements
     from qpq_protocol.settlement.rebate import settle as settle
+    from qpq_protocol.settlement.result import Settlement as Settlement
+    from qpq_protocol.settlement.result import Settlements as Settlements
 else:
     _EXPORTS = {
         "audit.openings": ["OpenedGain"],
@@ -94,7 +94,8 @@ else:
         "pki.trust": ["Trust"],
         "server": ["Server"],
         "settlement.realised": ["RealisedGain"],
-        "settlement.rebate": ["Settlement", "Settlements", "settle"],
+        "settlement.rebate": ["settle"],
+        "settlement.result": ["Settlement", "Settlements"],
     }
     _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
     __all__ = sorted(_HOMES)

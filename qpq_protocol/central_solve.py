@@ -1,9 +1,10 @@
 """The fair policy, found in one place from both parties' tables."""
 
 import math
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from qpq_protocol._util.files import StrPath, make_folder
 from qpq_protocol._util.folder import DEMAND_CSV, EFFECTS, FORECAST_CSV, POLICY_CSV, RESULT, refuse_results
@@ -12,7 +13,7 @@ from qpq_protocol.bargaining.caching.admm import solve_caching_admm
 from qpq_protocol.bargaining.caching.placement import Contents
 from qpq_protocol.bargaining.caching.plan import CachePlan
 from qpq_protocol.bargaining.central.search import Solution, no_deal_solution
-from qpq_protocol.bargaining.joint import JointMarket
+from qpq_protocol.bargaining.joint import JointMarket, deliveries_for
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
@@ -20,6 +21,7 @@ from qpq_protocol.market.effects import cdn_effects, doubts_with_shares, provide
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.policy import Policy, write_policy
 from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.savings.posting import LEFT_OUT
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Gains, Outcome, share
 from qpq_protocol.progress import activity
@@ -36,6 +38,7 @@ def solve(
     min_gain_cp: float = 0.0,
     min_gain_cdn: float = 0.0,
     caching_method: CachingMethod = "alternating",
+    observed: Any = None,
 ) -> Outcome:
     """Find the Nash bargaining solution exactly, or with `terms.caching`, a local optimum.
 
@@ -44,11 +47,14 @@ def solve(
     Args:
         provider: The content provider's data.
         cdn: The CDN's data.
-        terms: The price, the discount or its range, the bargaining power, and whether caches may change.
+        terms: The price, the discount or the savings share or a range of one, the bargaining power, and whether
+            caches may change.
         out: A folder for `policy.csv`, `demand.csv`, the report's inputs and, with caching, the placements.
         min_gain_cp: The provider walks away from a gain below this share of its baseline utility.
         min_gain_cdn: The same for the CDN.
         caching_method: How to search over placements: `alternating`, or the paper's `admm`.
+        observed: Under a savings share, a path or a data frame with the `zone`, `item`, `cache` and `gigabytes` of
+            all that the CDN delivered in a window without a deal.
 
     Returns:
         The outcome, with both sides' figures and the policy.
@@ -59,10 +65,11 @@ def solve(
     """
     minimums = {"cp": min_gain_cp, "cdn": min_gain_cdn}
     _check_options(terms, minimums, caching_method)
+    deliveries = deliveries_for(terms, observed)
     if out is not None:
         refuse_results(Path(out))
     with Threads() as workers, activity("Solving"):
-        market = JointMarket.of(provider, cdn, terms, workers)
+        market = JointMarket.of(provider, cdn, terms, workers, deliveries)
         utilities = market.baseline_utilities()
         for (role, minimum), utility in zip(minimums.items(), utilities, strict=True):
             if minimum and utility <= 0:
@@ -80,6 +87,11 @@ def solve(
         for (role, minimum), gain, utility in offered:
             if solution.agreed and gain < minimum * utility:
                 solution = no_deal_solution(market.blocks, terms, f"{role}_declined", solution.passes)
+                if deliveries:
+                    solution = replace(
+                        solution,
+                        discount=None if isinstance(terms.savings_share, tuple) else terms.savings_share,
+                    )
         plan = None
         if market.caches:
             contents = contents if solution.agreed else market.caches.current
@@ -87,6 +99,8 @@ def solve(
 
         money = solution.cp_gain, solution.cdn_gain
         doubts = doubts_with_shares(cdn, provider.catalogue, market.blocks)
+        if metered := market.metered:
+            doubts += [*metered.unknown(LEFT_OUT), *market.posting.doubts(), *metered.table.reading.notes]
         outcome = Outcome(
             status="agreed" if solution.agreed else "no_deal",
             reason=solution.reason,
@@ -94,7 +108,8 @@ def solve(
             converged=not plan or solution.reason not in ("cdn_cannot_gain", "no_common_gain"),
             rounds=0,
             gap=0.0 if solution.agreed else None,
-            discount=solution.discount,
+            discount=None if metered else solution.discount,
+            savings_share=solution.discount if metered else None,
             gains=Gains(*map(share, money, utilities)),
             money=Gains(*money),
             baseline_utility=Gains(*utilities),
@@ -102,7 +117,9 @@ def solve(
             details=plan.details(utilities[1]) if plan and solution.agreed else {},
             notes=(*doubts, *(plan.notes() if plan else ()), *provider.reading.notes, *cdn.reading.notes),
         )
-        outcome = with_advice(outcome, provider, solution.policy, terms.price, workers)
+        outcome = with_advice(
+            outcome, provider, solution.policy, terms.price, workers, market.shared if metered else None
+        )
     if out is not None:
         if plan:
             plan.write(Path(out))
@@ -125,6 +142,8 @@ def _write_result(
     effects = provider_effects(private_pairs) | cdn_effects(
         forecast, market.network, market.network_with(contents)
     )
+    if market.metered and outcome.agreed:
+        effects |= market.shared.effects
     save_private(folder / EFFECTS, {"negotiation_id": None, "effects": effects})
     save_private(folder / RESULT, {"role": "solve", "price": market.terms.price, **outcome.as_json()})
 

@@ -30,7 +30,8 @@ class Limits:
         max_items: The most items in the catalogue.
         max_zones: The most zones in the catalogue.
         max_tariff_size: The most entries in a tariff: roughly its groups, and the cached items of each
-            distinct set of caches that a zone reaches. Allow 100 bytes of memory for each.
+            distinct set of caches that a zone reaches. It also bounds a posting of the savings method, which
+            has two for each link and each cached item. Allow 100 bytes of memory for each.
         max_rounds: The most rounds that this side's own terms may allow.
         timeout: Seconds to wait for the other side's next frame, or for it to come back after a break.
         connect_timeout: Seconds for which a connecting peer waits for its listener to come up.
@@ -39,6 +40,8 @@ class Limits:
         clock_skew: Seconds by which the other side's clock may run ahead of this one.
         max_negotiations: The most negotiations that a server runs at once.
         max_negotiations_per_partner: The most of those that may be with one partner.
+        max_answers_per_day: The most tariffs or postings that a serving provider answers for one partner in any
+            24 hours, declined ones too. By default 12 under the savings method, and any number under a tariff.
 
     Raises:
         InputError: A limit is not a positive, finite number.
@@ -57,9 +60,11 @@ class Limits:
     clock_skew: float = 900.0
     max_negotiations: int = 32
     max_negotiations_per_partner: int = 2
+    max_answers_per_day: int | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value = getattr(self, field.name)
+            if (value := getattr(self, field.name)) is None and field.default is None:
+                continue
             if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
                 raise InputError(f"the limit {field.name} must be a positive number, not {value!r}")

@@ -71,11 +71,17 @@ class Outcome:
             `no_common_gain`, `cp_declined` or `cdn_declined`.
         converged: Whether the result is proved: the gap met the tolerance, or no deal was shown to exist.
         rounds: How many rounds were played. Zero for a central solve.
-        gap: A bound on log(best Nash product / this policy's). None after no deal.
-        discount: The share of the price that is waived. None after no deal on a range.
+        gap: A bound on log(best Nash product / this policy's). None after no deal. Under the savings method
+            only the provider has it.
+        discount: The share of the price that is waived. None under a savings share, and after no deal on a range.
+        savings_share: The part of the metered saving that the CDN pays back. None under a discount, and after
+            no deal on a range.
+        method: How the policy was found, such as "dcr". None after `solve`.
         gains: Each side's gain, as a share of its baseline utility.
-        money: Each side's gain in money. Your own comes from your real data, even with noise on.
-        baseline_utility: Each side's profit without a deal, in money.
+        money: Each side's gain in money. Your own comes from your real data, even with noise on, except that
+            under the savings method the CDN's is the provider's forecast. The other side's is its own word.
+        baseline_utility: Each side's profit without a deal, in money. Under a savings share, the CDN's is that
+            of all the traffic that it metered.
         policy: The provider's policy to serve: the baseline after no deal. None for the CDN, and on a cluster.
         negotiation_id: The id in the signed statement. None after `solve`.
         valid_from: When the agreement starts to hold, as signed.
@@ -92,6 +98,8 @@ class Outcome:
     rounds: int
     gap: float | None
     discount: float | None
+    savings_share: float | None = None
+    method: str | None = None
     gains: Gains
     money: Gains
     baseline_utility: Gains
@@ -117,6 +125,8 @@ class Outcome:
             "rounds": self.rounds,
             "gap": self.gap if self.gap is not None and math.isfinite(self.gap) else None,
             "discount": self.discount,
+            "savings_share": self.savings_share,
+            "method": self.method,
             "gains": self.gains._asdict(),
             "money": self.money._asdict(),
             "baseline_utility": self.baseline_utility._asdict(),
@@ -132,15 +142,23 @@ class Outcome:
 _DETAILS = {
     "break_even_share": "Break-even loss of swapped-in plays",
     "cp_gain_alone": "Provider's gain by re-ranking alone",
+    "forecast_rebate": "Rebate, by the provider's forecast",
+    "forecast_saving": "Saving, by the provider's forecast",
     "noisy_gain": "Gain on the noisy data",
     "remainder_gigabytes": "GB not reported by group",
 }
 
 
-def detail(name: str, value: float, amount: Callable[[float], str]) -> tuple[str, str]:
-    """One of an outcome's `details`, as a label and a figure for a reader."""
-    label = _DETAILS.get(name, name.replace("_", " ").capitalize())
-    return label, f"{100 * value:.3g}%" if name.endswith("_share") else amount(value)
+def shown_details(outcome: Outcome, amount: Callable[[float], str]) -> list[tuple[str, str]]:
+    """An outcome's `details`, each as a label and a figure for a reader. One that is not known is left out."""
+    return [
+        (
+            _DETAILS.get(name, name.replace("_", " ").capitalize()),
+            f"{100 * value:.3g}%" if name.endswith("_share") else amount(value),
+        )
+        for name, value in outcome.details.items()
+        if not math.isnan(value)
+    ]
 
 
 def missed_at_the_limit(outcome: Outcome) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qpq_protocol._util.files import StrPath
 from qpq_protocol.audit.signers import PartyTrust, PartyTrustLike
@@ -18,33 +18,45 @@ from qpq_protocol.compute.precompile import compile_jobs
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.deliveries import Deliveries
 from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.market.noise.protection import Protection
-from qpq_protocol.market.observed import Observed
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.node.awaiting import in_thread
 from qpq_protocol.node.host import Host, Served
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.listener import Listener
-from qpq_protocol.node.options import (
-    MediatorName,
-    check_threads,
-    checked_method,
-    checked_warm_start,
-    mediator_role,
-)
+from qpq_protocol.node.options import check_choices, check_threads, checked_warm_start
 from qpq_protocol.node.parties import MediatorNode, PartyNode
 from qpq_protocol.node.reuse import earlier_result
 from qpq_protocol.node.run import OnProgress
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import TrustLike, as_trust
-from qpq_protocol.protocol.choices import Choices, Disclosure
+from qpq_protocol.protocol.choices import (
+    DEFAULT_DISCLOSURE,
+    DEFAULT_METHOD,
+    Choices,
+    Disclosure,
+    MediatorName,
+    MethodName,
+)
 from qpq_protocol.protocol.mandate import Mandate
-from qpq_protocol.protocol.method import MethodName
 from qpq_protocol.server import Server
 from qpq_protocol.transport.dialer import Dialer
+
+
+class Place(NamedTuple):
+    """The arguments of `Peer` that say who a party is and where it runs. None of them shapes a message."""
+
+    identity: Identity
+    trust: TrustLike
+    trust_mediator: TrustLike | None
+    out: StrPath
+    keep_transcript: bool
+    threads: int | None
+    cluster: Any
 
 
 class Peer:
@@ -62,17 +74,22 @@ class Peer:
         trust_mediator: A third party's certificate. Without it, `trust` covers the third party too, and
             either could sign in the other's role. The outcome then has a note.
         method: How the policy is found. Under "dcr" the parties exchange proposals for every user. Under
-            "tariff" the CDN posts its costs, and nothing about any user crosses. "ccr" sends this side's
-            margins to the third party. Both sides must state the same.
-        exact_costs: For a CDN under a tariff, post the costs without noise. It needs this or `protection`.
-        min_users: For a provider under a tariff, the fewest users behind any total. 10 by default.
-        disclose: How the agreement states this side's gain.
+            "savings" the CDN posts its links and pays back a share of the metered saving, and only two coarse
+            forecasts cross. Under "tariff" it posts its costs, and gets totals. "ccr" sends this side's margins to
+            the third party. Both sides must state the same.
+        exact_costs: For a CDN that posts its costs, post them without noise. It needs this or `protection`.
+        min_users: For a provider, the fewest users behind any total of a tariff, or under the savings method the
+            fewest whose lists change. 10 by default.
+        disclose: How the agreement states this side's gain. Under the savings method, a provider that does not say
+            sends only a commitment.
         min_gain: Walk away below this share of the baseline utility.
-        observed: For the CDN, a path or a data frame with the `zone`, `item` and `gigabytes` of all that it
-            delivered for this provider in a like window without a deal. It declines a baseline that exceeds them.
+        observed: A path or a data frame with the `zone`, `item`, `gigabytes` and `cache` of all that the CDN
+            delivered for this provider in a like window without a deal. Under the savings method the CDN must give
+            it, and a provider that does declines a reference that it contradicts. Under the others, `cache` is not
+            needed, and the CDN declines a baseline that exceeds it.
         protection: Negotiate on a noisy copy of this side's revenues or costs.
         warm_start: For the provider, an earlier negotiation's folder to start the rounds from. If that
-            one had no deal or no rounds, they start cold, and the outcome has a note.
+            one had no deal or no rounds, or this method has none, it is not used, and the outcome has a note.
         solver: Makes the `LocalSolver` to use in place of the default.
         keep_transcript: Keep every block, in `blocks.bin`, for audits.
         limits: The largest market to accept, and the time-outs.
@@ -93,10 +110,10 @@ class Peer:
         out: StrPath,
         mediator: MediatorName | None = None,
         trust_mediator: TrustLike | None = None,
-        method: MethodName = "dcr",
+        method: MethodName = DEFAULT_METHOD,
         exact_costs: bool = False,
         min_users: int | None = None,
-        disclose: Disclosure = "relative",
+        disclose: Disclosure = DEFAULT_DISCLOSURE,
         min_gain: float = 0.0,
         observed: Any = None,
         protection: Protection | None = None,
@@ -107,42 +124,61 @@ class Peer:
         threads: int | None = None,
         cluster: Any = None,
     ) -> None:
-        _require_types(
-            party=(party, (ContentProvider, Cdn)), terms=(terms, (Terms,)), identity=(identity, (Identity,))
-        )
-        check_threads(threads)
+        _require_types(party=(party, (ContentProvider, Cdn)), terms=(terms, (Terms,)))
         choices = Choices(
             role=role_of(party),
             terms=terms,
-            mediator=mediator_role(mediator),
+            method=method,
+            mediator=mediator,
             knows_mediator=trust_mediator is not None,
             disclose=disclose,
             min_gain=min_gain,
-            protected=protection is not None,
-            warm_start=warm_start is not None,
             exact_costs=exact_costs,
             min_users=min_users,
-            observed=observed is not None,
+            protection=protection,
+            warm_start=warm_start,
+            observed=observed,
             solver=solver,
             limits=limits or Limits(),
         )
-        mandate = Mandate(method=checked_method(method, choices), choices=choices, party=party)
-        if observed is not None:
-            mandate = replace(mandate, observed=Observed.load(observed, limits))
-        notes: tuple[str, ...] = ()
-        if warm_start is not None and isinstance(party, ContentProvider):
-            path, notes = checked_warm_start(warm_start, party)
+        self._set_up(
+            party, choices, Place(identity, trust, trust_mediator, out, keep_transcript, threads, cluster)
+        )
+
+    @classmethod
+    def _of(cls, party: ContentProvider | Cdn, choices: Choices, place: Place) -> "Peer":
+        """For the commands, which build and check the choices before they read any table."""
+        peer = cls.__new__(cls)
+        peer._set_up(party, choices, place)
+        return peer
+
+    def _set_up(self, party: ContentProvider | Cdn, choices: Choices, place: Place) -> None:
+        _require_types(identity=(place.identity, (Identity,)))
+        check_threads(place.threads)
+        method = check_choices(choices)
+        observed = None if choices.observed is None else Deliveries.load(choices.observed, choices.limits)
+        if observed and method.shares_savings:
+            observed.require_caches()
+        mandate, notes = (
+            Mandate(method=method, choices=choices, party=party, observed=observed),
+            tuple[str, ...](),
+        )
+        if isinstance(party, ContentProvider):
+            path, notes = checked_warm_start(choices, party)
             mandate = replace(mandate, start=_start_loader(party, path) if path else None)
-        other = counterparty(role_of(party))
-        trusted = {other: as_trust(trust)}
-        if mediator == "third-party":
-            trusted[Role.MEDIATOR] = trusted[other] if trust_mediator is None else as_trust(trust_mediator)
-        if protection is not None:
+        other = counterparty(choices.role)
+        trusted = {other: as_trust(place.trust)}
+        if choices.host is Role.MEDIATOR:
+            own = place.trust_mediator
+            trusted[Role.MEDIATOR] = trusted[other] if own is None else as_trust(own)
+        if (protection := choices.protection) is not None:
             _require_types(protection=(protection, (Protection,)))
-            mandate = replace(mandate, noisy_copy=protection.beside(identity.folder).noisy_copy(party))
-        workers = _workers(party, threads, cluster)
-        self._node = PartyNode(mandate, identity, trusted, Path(out), keep_transcript, workers, notes)
-        self._jobs = party_jobs(choices.role, method, caching=terms.caching)
+            mandate = replace(mandate, noisy_copy=protection.beside(place.identity.folder).noisy_copy(party))
+        workers = _workers(party, place.threads, place.cluster)
+        self._node = PartyNode(
+            mandate, place.identity, trusted, Path(place.out), place.keep_transcript, workers, notes
+        )
+        self._jobs = party_jobs(choices.role, choices.method, caching=choices.terms.caching)
 
     def negotiate(
         self,

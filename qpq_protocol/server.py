@@ -273,8 +273,8 @@ class Server:
             if not host or self._roster.recognise(running.caller) != name:
                 return  # The reload has withdrawn the trust. The caller's next try is refused.
             is_another = partial(self._roster.is_another, name)
-            guard = partial(OverlapGuard, is_another=is_another, refuse=self._refuse_overlap, turn=turn)
-            if served := host.answer(name, tag, running.inbox, running.cancel, guard):
+            guard = partial(OverlapGuard, is_another=is_another, refuse=self._refuse_overlap)
+            if served := host.answer(name, tag, running.inbox, running.cancel, guard, turn):
                 self._report(served)
         except CertificateError as error:
             _log.warning("refused a call: %s", error)

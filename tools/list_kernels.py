@@ -21,6 +21,8 @@ from qpq_protocol import Limits, Mediator, Protection, Terms
 from qpq_protocol.cli.main import main
 from qpq_protocol.compute import kernel_list
 from qpq_protocol.experiments.scenarios import synthetic
+from qpq_protocol.experiments.scenarios.scenario import as_table, save_table
+from qpq_protocol.experiments.scenarios.traffic import expected_deliveries
 from qpq_protocol.protocol.methods.registry import METHODS
 from tests.markets import random_market
 from tests.peers import ANY_PORT, Stage, together
@@ -38,6 +40,7 @@ COMMANDS = [
     f"solve {_MARKET} --price 0.11 --discount 0.1:0.4 --out {{0}}/solved",
     f"solve {_MARKET} {_TERMS} --caching --out {{0}}/cached",
     f"sweep {_MARKET} --price 0.11 --discount 0.1:0.4 --steps 2",
+    f"solve {_MARKET} --price 0.11 --savings-share 0.1:0.9 --observed {{0}}/deliveries.csv --out {{0}}/shared",
     f"compare {_MARKET} {_TERMS}",
     f"check --role cp --data {{0}}/market/cp {_TERMS}",
     f"check --role cdn --data {{0}}/market/cdn --catalogue {{0}}/market/cp/items.csv {_TERMS}",
@@ -93,7 +96,11 @@ def negotiate(folder, market, terms, method, host, *, protected=False, **provide
     own = {"cp": provider_options, "cdn": {}}
     if protected:
         options["protection"] = NOISE
-    if method == "tariff":
+    if METHODS[method].shares_savings:
+        shares = (0.99, 0.99) if terms is NO_DEAL else terms.discount_range
+        terms = replace(terms, discount=None, savings_share=shares)
+        own["cp"]["observed"] = own["cdn"]["observed"] = as_table(expected_deliveries(*market))
+    if METHODS[method].posts_costs:
         own["cp"]["min_users"], own["cdn"]["exact_costs"] = 1, not protected
     if host == "mediator":
         options |= {"mediator": "third-party", "trust_mediator": stage.cert("mediator")}
@@ -114,6 +121,7 @@ def run_every_job(folder):
     scenario = synthetic(12, items=40, candidates=10)
     scenario.save(folder / "market")
     plain = scenario.provider(), scenario.cdn()
+    save_table(folder / "deliveries.csv", expected_deliveries(*plain))
     varied = random_market(1, ragged=True, weights=True, sizes=True, floors=True)
     places = (folder / str(number) for number in range(1000))
     negotiate(folder, plain, FIXED, "dcr", "cdn")

@@ -20,6 +20,7 @@ EFFECTS = "effects.json"
 INPUTS_OPENING = "inputs-opening.json"
 GAIN_OPENING = "gain-opening.json"
 POLICY_OPENING = "policy-opening.json"
+ANSWER = "answer.json"
 WARM_START = "warm-start.npz"
 
 SEALED = (POLICY_CSV, DEMAND_CSV, FORECAST_CSV, TOTALS_CSV)

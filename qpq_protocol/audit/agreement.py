@@ -64,13 +64,17 @@ class Agreement:
         gains = statement.cp.gain, statement.cdn.gain
         agreed, start = statement.agreed, terms.valid_from if statement.agreed else None
         fixed = None if isinstance(terms.discount, tuple) else terms.discount
+        fixed_share = None if isinstance(terms.savings_share, tuple) else terms.savings_share
+        is_share = self.method.shares_savings
         return Outcome(
             status="agreed" if agreed else "no_deal",
             reason=str(view(statement)["reason"]),
             converged=statement.converged,
             rounds=statement.rounds,
-            gap=statement.ruling.gap if agreed else None,
-            discount=statement.discount if agreed else fixed,
+            gap=statement.ruling.gap if agreed and not is_share else None,
+            discount=statement.discount if agreed and not is_share else fixed,
+            savings_share=statement.savings_percent / 100 if agreed and is_share else fixed_share,
+            method=self.method.name,
             gains=Gains(*(g.relative if g.HasField("relative") else None if agreed else 0.0 for g in gains)),
             money=Gains(*(g.absolute if g.HasField("absolute") else None if agreed else 0.0 for g in gains)),
             baseline_utility=Gains(),
@@ -142,6 +146,8 @@ class Agreement:
             not statement.agreed or low <= statement.discount <= high,
             "the statement's discount is outside its own terms",
         )
+        least, most = self.terms.savings_percents if statement.agreed else (0, 0)
+        require(least <= statement.savings_percent <= most, "the statement's share is outside its own terms")
         for role in PARTIES:
             require(
                 getattr(statement, role).certificate_sha256 == self.chains[role].sha256,

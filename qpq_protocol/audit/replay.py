@@ -16,6 +16,7 @@ from qpq_protocol.bargaining.party_model import SolverFactory, role_of
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.deliveries import Deliveries
 from qpq_protocol.market.digest import inputs_digest
 from qpq_protocol.market.noise.key_file import read_key
 from qpq_protocol.market.noise.protection import Protection
@@ -68,6 +69,7 @@ class AuditInputs:
     gain_opening: Opening | None
     protection: Protection | None
     solver: SolverFactory | None
+    observed: Deliveries | None
 
 
 class Replay:
@@ -78,9 +80,7 @@ class Replay:
         self._name, self._statement, self._workers = NAMES[self._role], statement, workers
         self._signatory: pb.Signatory = getattr(statement, self._role)
         self._secrets = {"inputs": opening.salt}
-        self._solver, self._min_users = handed.solver, opening.fields.get("min_users")
-        if not isinstance(self._min_users, int | None):
-            raise InputError(f"{opening.path} is damaged: its min_users is not a whole number")
+        self._handed, self._stored = handed, Choices.from_replay(opening.fields, opening.path)
         self._release = str(opening.fields.get("release", RELEASE))
         self._bargainer: AnyBargainer | None = None
         opening.require_same_negotiation(statement)
@@ -117,6 +117,11 @@ class Replay:
         gain = bargainer.disclosed[0] if bargainer and self._statement.agreed else None
         return Replayed(str(self._role), bargainer.replayed_proposals if bargainer else 0, gain)
 
+    @property
+    def notes(self) -> list[str]:
+        """What the replay has left unchecked."""
+        return self._bargainer.unreplayed if self._bargainer else []
+
     def __call__(self, negotiation: Negotiation, entry: Entry, blocks: Sequence[bytes]) -> None:
         if entry.sender is not self._role:
             return
@@ -140,14 +145,17 @@ class Replay:
             choices = Choices(
                 role=self._role,
                 terms=joint.terms,
+                method=joint.method.name,
                 disclose=disclose,
-                solver=self._solver,
-                min_users=self._min_users,
+                solver=self._handed.solver,
+                **self._stored,
             )
-            mandate = Mandate(method=joint.method, choices=choices, party=self._shown)
+            observed = self._handed.observed if joint.method.shares_savings else None
+            mandate = Mandate(method=joint.method, choices=choices, party=self._shown, observed=observed)
             self._bargainer = new_bargainer(
                 negotiation.referee, mandate, self._workers, self._secrets.__getitem__
             )
+            self._bargainer.take_from_replay(self._handed.opening.fields, self._handed.opening.path)
         return self._bargainer
 
     def _require_same(self, difference: str | None) -> None:

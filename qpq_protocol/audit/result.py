@@ -58,6 +58,9 @@ def load_result(folder: Path, *, with_policy: bool = False) -> Outcome:
     try:
         fields = {name: document[name] for name in plain}
         fields |= {name: Gains(**document[name]) for name in ("gains", "money", "baseline_utility")}
+        fields |= {
+            name: document.get(name) for name in ("savings_share", "method")
+        }  # Older results lack these.
         for name in ("valid_from", "valid_until"):
             fields[name] = document[name] and datetime.fromisoformat(document[name])
         return Outcome(**fields, notes=tuple(document["notes"]), policy=policy)

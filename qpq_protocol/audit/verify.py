@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, assert_never
+from typing import TYPE_CHECKING, Any
 
 from qpq_protocol._util.files import StrPath, file_digest
 from qpq_protocol._util.folder import (
@@ -25,11 +25,12 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError
+from qpq_protocol.protocol.methods.registry import Referee
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 from qpq_protocol.protocol.rules import Violation
 
 if TYPE_CHECKING:
-    from qpq_protocol.audit.replay import AuditInputs, Replayed
+    from qpq_protocol.audit.replay import AuditInputs, Replay, Replayed
     from qpq_protocol.bargaining.party_model import SolverFactory
     from qpq_protocol.market.cdn import Cdn
     from qpq_protocol.market.noise.protection import Protection
@@ -54,8 +55,8 @@ class Verified:
         cp_signer: The trusted pin or names that the provider's signature matched, in words.
         cdn_signer: The same for the CDN.
         roles_checked: Whether each signer was trusted for its own role, and not by one list for both.
-        method: "dcr", "ccr" or "tariff".
-        policy_digest: In hex, as the statement has it. Under a tariff it is salted.
+        method: "dcr", "ccr", "tariff" or "savings".
+        policy_digest: In hex, as the statement has it. Where the policy did not cross, it is salted.
         checked: The names of the files that were found and checked.
         partly_checked: Those of them that hold something which no signature covers.
         notes: What was not checked, for the reader.
@@ -90,8 +91,14 @@ class VerifiedFiles:
     partly_checked: tuple[str, ...]
     notes: tuple[str, ...]
     """What no signature covers in the files that are there."""
-    tariff_deal: "TariffDeal | None"
-    """For a deal under a tariff, if the log and its blocks are there."""
+    referee: Referee | None
+    """The method's, after it has read the log, and any blocks beside it. None without a log."""
+
+    @property
+    def tariff_deal(self) -> "TariffDeal | None":
+        """For a deal under a tariff, if the log and its blocks are there."""
+        is_deal = self.agreement.statement.agreed
+        return self.referee.deal if isinstance(self.referee, TariffReferee) and is_deal else None
 
 
 def verify(
@@ -103,6 +110,7 @@ def verify(
     inputs_opening: StrPath | None = None,
     protection: "Protection | None" = None,
     solver: "SolverFactory | None" = None,
+    observed: Any = None,
 ) -> Verified:
     """Check a folder, an `audit.jsonl` or an `agreement.json`, and any `policy.csv` beside it.
 
@@ -116,21 +124,26 @@ def verify(
         inputs_opening: That party's `inputs-opening.json`, if it is not in the folder.
         protection: That party's protection, with its key.
         solver: That party's own solver.
+        observed: Under the savings method, the CDN's deliveries, to check the references that it posted.
 
     Raises:
         VerificationError: A file is not what was signed, or a signer is not trusted for its role. The
             message names the first bad record.
         InputError: A file is missing or cannot be read.
     """
-    if inputs is None and (inputs_opening or protection or solver):
-        raise InputError("an inputs opening, a protection or a solver is of use only with inputs to replay")
+    if inputs is None and (inputs_opening or protection or solver or observed is not None):
+        raise InputError(
+            "an inputs opening, a protection, a solver or observed traffic is of use only with inputs to replay"
+        )
     files = verify_files(Path(path), PartyTrust.of(trust))
     agreement, signers = files.agreement, files.signers
     assert signers
     gain = None if gain_opening is None else Opening.of_gain(Path(gain_opening))
     opened, replayed = open_gain(gain, agreement.statement) if gain else None, None
+    notes = [*signers.notes, *files.notes]
     if inputs is not None:
         from qpq_protocol.audit.replay import AuditInputs  # Only now, since the solver is slow to import.
+        from qpq_protocol.market.deliveries import Deliveries
 
         log, _ = kept_transcript(Path(path))
         opening = Opening.of_inputs(Path(inputs_opening or log.with_name(INPUTS_OPENING)))
@@ -138,7 +151,9 @@ def verify(
         if not gain and beside.exists():
             gain = Opening.of_gain(beside)
             opened = open_gain(gain, agreement.statement)
-        replayed = _replay(log, AuditInputs(inputs, opening, gain, protection, solver), agreement)
+        metered = None if observed is None else Deliveries.load(observed)
+        replay = _replay(log, AuditInputs(inputs, opening, gain, protection, solver, metered), agreement)
+        replayed, notes = replay.result, notes + replay.notes
     return Verified(
         outcome=agreement.outcome,
         terms=agreement.terms,
@@ -151,7 +166,7 @@ def verify(
         policy_digest=agreement.statement.policy_digest.hex(),
         checked=files.checked,
         partly_checked=files.partly_checked,
-        notes=(*signers.notes, *files.notes),
+        notes=tuple(notes),
         opened_gain=opened,
         replayed=replayed,
     )
@@ -175,7 +190,7 @@ def signed_price(path: Path) -> float | None:
     return Agreement.load(agreement).terms.price if agreement.is_file() else None
 
 
-def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replayed":
+def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replay":
     from qpq_protocol.audit.replay import Replay
 
     with Threads() as workers:
@@ -183,22 +198,21 @@ def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replay
         result = check_log(log, None, transcript=(log.with_name(BLOCKS), workers), observer=replay)
     if Agreement.of(result.negotiation).payload != agreement.payload:
         raise VerificationError(f"{log} is not the log of the agreement beside it")
-    return replay.result
+    return replay
 
 
 def verify_files(path: Path, trust: PartyTrust | None) -> VerifiedFiles:
     """Without `trust`, the signatures are checked but not who made them."""
     folder, log, document = _locate(path)
     checked: list[str] = []
-    agreement, sealed, sealer, deal = None, {}, None, None
+    agreement, sealed, sealer, referee = None, {}, None, None
     if log:
         blocks = folder / BLOCKS
         with Threads() as workers:
             result = check_log(log, trust, transcript=(blocks, workers) if blocks.exists() else None)
         checked += [log.name, BLOCKS] if blocks.exists() else [log.name]
         agreement, sealed, sealer = Agreement.of(result.negotiation), result.files, result.owner
-        if isinstance(referee := result.negotiation.referee, TariffReferee) and agreement.statement.agreed:
-            deal = referee.deal
+        referee = result.negotiation.referee
     if document:
         stated = Agreement.load(document)
         if agreement and stated.payload != agreement.payload:
@@ -233,25 +247,21 @@ def verify_files(path: Path, trust: PartyTrust | None) -> VerifiedFiles:
         checked=tuple(dict.fromkeys(checked)),
         partly_checked=(POLICY_CSV,) if ids_unsealed else (),
         notes=tuple(notes),
-        tariff_deal=deal,
+        referee=referee,
     )
 
 
 def _policy_salt(folder: Path, agreement: Agreement) -> bytes | None:
     """None where the statement holds the policy's plain digest."""
-    match name := agreement.method.name:
-        case "dcr" | "ccr":
-            return None
-        case "tariff":
-            if not (path := folder / POLICY_OPENING).exists():
-                raise VerificationError(
-                    f"{folder / POLICY_CSV} cannot be checked without the provider's {POLICY_OPENING} beside it"
-                )
-            opening = Opening.of_policy(path)
-            opening.require_same_negotiation(agreement.statement)
-            return opening.salt
-        case _:
-            assert_never(name)
+    if not agreement.method.posts_costs:
+        return None
+    if not (path := folder / POLICY_OPENING).exists():
+        raise VerificationError(
+            f"{folder / POLICY_CSV} cannot be checked without the provider's {POLICY_OPENING} beside it"
+        )
+    opening = Opening.of_policy(path)
+    opening.require_same_negotiation(agreement.statement)
+    return opening.salt
 
 
 def _locate(path: Path) -> tuple[Path, Path | None, Path | None]:

@@ -67,6 +67,16 @@ _ADDED = {
         "Assessment": "cdn_gain gap verdict",
         "Method": "tariff",
     },
+    3: {
+        "Message": "posting offer",
+        "Terms": "savings_percent_low savings_percent_high",
+        "Posting": "size",
+        "Offer": "reason savings_percent policy_commitment saving cdn_gain",
+        "Rounded": "digits exponent",
+        "Decision": "savings_percent",
+        "Statement": "savings_percent",
+        "Method": "savings",
+    },
 }
 LATEST_VERSION = max(_ADDED)
 

@@ -9,6 +9,7 @@ import numpy as np
 from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol.bargaining.corners import best_policy
+from qpq_protocol.bargaining.savings.search import SharedAnswer
 from qpq_protocol.compute.workers import Shards, Workers
 from qpq_protocol.market.baseline import GIVEN
 from qpq_protocol.market.model import Allocation
@@ -56,10 +57,28 @@ def on_gain_alone(provider: ContentProvider, gain: float) -> str:
 
 
 def with_advice(
-    outcome: Outcome, provider: ContentProvider, policy: Shards[Allocation], price: float, workers: Workers
+    outcome: Outcome,
+    provider: ContentProvider,
+    policy: Shards[Allocation],
+    price: float,
+    workers: Workers,
+    shared: SharedAnswer | None = None,
 ) -> Outcome:
-    """Add the provider's private `details` and `notes`. `policy` is the one that it will serve."""
+    """Add the provider's private `details` and `notes`.
+
+    `policy` is the one that it will serve, and under a savings share, `shared` says what that saves.
+    """
     gain, details, notes = outcome.money.cp or 0.0, {}, []
+    if shared and outcome.agreed:
+        details = {
+            "forecast_saving": shared.worth.saving,
+            "forecast_rebate": shared.worth.rebate(shared.share),
+        }
+        if shared.worth.saving <= 0:
+            notes.append(
+                "The fair policy saves nothing on delivery, so no rebate is forecast: both sides gain from the "
+                "titles' revenues and sizes alone."
+            )
     if alone := gain_alone(provider, price, workers):
         details["cp_gain_alone"] = alone
         worse = f"This deal gives the provider {amount(gain)}, which is less than it could get alone. "
@@ -67,6 +86,7 @@ def with_advice(
     if outcome.agreed:
         pricing = provider.catalogue.sizes, price, outcome.discount or 0.0
         at_risk = math.fsum(workers.hold(provider.blocks).map(_swapped_in_profit, policy, pricing=pricing))
+        at_risk += shared.rebate_at_risk if shared else 0.0
         if gain < at_risk:
             details["break_even_share"] = gain / at_risk
         if gain < _FRAGILE * at_risk:

@@ -50,9 +50,14 @@ def answer_tariff(
     model = PartyModel(provider, terms, catalogue, None, blocks, workers, solver)
     margins = blocks.map(tariff.margins, sizes=sizes, price=terms.price, discount=terms.reference_discount)
     cdn = Problem(Role.CDN, terms, blocks, margins, sizes, catalogue=catalogue)
-    if isinstance(model.solver, ConstrainedSolver):
-        return _within_rules(model.solver, model.problem, cdn)
-    return _by_rounds(model.solver, model.problem, cdn)
+    return answer_by(model.solver, model.problem, cdn)
+
+
+def answer_by(solver: LocalSolver, cp: Problem, cdn: Problem) -> Answer:
+    """The bargain between two problems, with the provider's own solver for its side."""
+    if isinstance(solver, ConstrainedSolver):
+        return _within_rules(solver, cp, cdn)
+    return _by_rounds(solver, cp, cdn)
 
 
 def provider_worth(

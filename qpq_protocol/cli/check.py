@@ -6,7 +6,7 @@ It takes the flags and the --config file of negotiate. Only --role and --data ar
 import argparse
 import os
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from qpq_protocol._util.folder import is_unfinished, refuse_finished
@@ -16,28 +16,24 @@ from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.deliveries import Deliveries
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.market.model import Catalogue, Role
 from qpq_protocol.market.noise import key_file
 from qpq_protocol.market.noise.protection import left_uncovered
-from qpq_protocol.market.observed import Observed
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.node.options import check_threads, checked_method, checked_warm_start
+from qpq_protocol.node.options import check_choices, check_threads, checked_warm_start
 from qpq_protocol.node.parties import NOBODY_LISTENS
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.preflight.cdn import check_against, check_cdn, check_observed, read_catalogue
 from qpq_protocol.preflight.certificates import check_identity, check_trust
-from qpq_protocol.preflight.findings import Findings
 from qpq_protocol.preflight.noise import check_noise
 from qpq_protocol.preflight.provider import check_provider
-from qpq_protocol.preflight.tariff import check_tariff_size, check_zone_sizes
 from qpq_protocol.protocol.choices import Choices
 from qpq_protocol.protocol.method import PrivacyStatement
 from qpq_protocol.protocol.methods.registry import METHODS
-from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
 from qpq_protocol.transport.dialer import Dialer
-
-_NO_TERMS = {"price": 1.0, "discount": 0.0}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -61,8 +57,15 @@ def run(args: argparse.Namespace) -> Exit:
     _check_certificates(args, findings)
     _check_places(args, findings)
     _check_protection(args, party, terms, findings)
-    _check_observed(args, party, catalogue, findings)
-    wire = METHODS[args.method].privacy(_check_combination(args, party, findings))
+    observed = _check_observed(args, party, catalogue, findings)
+    choices, method = _check_combination(args, party, findings), METHODS[args.method]
+    if party:
+        protection = choices.protection and choices.protection.beside(args.identity)
+        with findings.collecting():
+            method.preflight(
+                replace(choices, observed=observed, protection=protection), party, catalogue, findings
+            )
+    wire = method.privacy(choices)
     if args.json:
         print_json({"ok": not findings.problems, **asdict(findings), **wire._asdict()})
     else:
@@ -70,18 +73,20 @@ def run(args: argparse.Namespace) -> Exit:
     return Exit.BAD_INPUT if findings.problems else Exit.DONE
 
 
-def _filled(args: argparse.Namespace, **defaults: object) -> argparse.Namespace:
-    """The flags, with stand-ins for some that were left out, so that the others can still be checked."""
-    missing = {name: value for name, value in defaults.items() if getattr(args, name) is None}
+def _filled(args: argparse.Namespace) -> argparse.Namespace:
+    """The flags, with stand-ins for terms that were left out, so that the others can still be checked."""
+    missing = {"price": 1.0} if args.price is None else {}
+    if args.discount is None and args.savings_share is None:
+        missing |= {"savings_share": 0.99} if METHODS[args.method].shares_savings else {"discount": 0.0}
     return argparse.Namespace(**vars(args) | missing)
 
 
 def _check_terms(args: argparse.Namespace, findings: Findings) -> Terms | None:
-    stated = args.price is not None and args.discount is not None
+    stated = args.price is not None and (args.discount, args.savings_share) != (None, None)
     if not stated:
-        findings.unchecked.append("the tables against the terms (--price and --discount)")
+        findings.unchecked.append("the tables against the terms (--price, and --discount or --savings-share)")
     with findings.collecting():
-        terms = flags.terms(_filled(args, **_NO_TERMS))
+        terms = flags.terms(_filled(args))
         return terms if stated else None
     return None
 
@@ -107,10 +112,6 @@ def _check_tables(
             check_cdn(party, terms, findings)
             if catalogue:
                 check_against(party, catalogue, findings)
-        if args.method == "tariff" and isinstance(party, ContentProvider):
-            check_zone_sizes(party, args.min_users or MIN_USERS, findings)
-        elif args.method == "tariff" and isinstance(party, Cdn) and catalogue and catalogue.zones:
-            check_tariff_size(party, catalogue, running.limits(args), findings)
     return party, catalogue
 
 
@@ -164,15 +165,19 @@ def _check_observed(
     party: ContentProvider | Cdn | None,
     catalogue: Catalogue | None,
     findings: Findings,
-) -> None:
-    if args.observed and args.role == "cdn":
+) -> Deliveries | None:
+    observed = None
+    if args.observed:
         with findings.collecting():
-            observed = Observed.load(args.observed, running.limits(args))
+            observed = Deliveries.load(args.observed, running.limits(args))
             findings.note_reading(observed.reading)
             if isinstance(party, Cdn) and catalogue:
                 check_observed(observed, party, catalogue, findings)
+    elif METHODS[args.method].shares_savings:
+        findings.unchecked.append("the CDN's reference, which only access logs can give or test (--observed)")
     elif args.role == "cdn":
         findings.unchecked.append("the provider's baseline, which only your own meters can test (--observed)")
+    return observed
 
 
 def _check_protection(
@@ -201,17 +206,17 @@ def _check_combination(
     """Make the checks that a `Peer` makes of its options. Returns the choices, as far as they can be read."""
     if not {"identity", "partner"} <= findings.facts.keys():
         findings.unchecked.append("whether the identity and the trust work together (that needs both)")
-    choices = Choices(role=Role(args.role), terms=Terms(_NO_TERMS["price"], _NO_TERMS["discount"]))
+    choices = Choices(role=Role(args.role), terms=Terms(1.0, 0.0), method=args.method)
     with findings.collecting():
-        choices = party_flags.choices(_filled(args, **_NO_TERMS))
-        checked_method(args.method, choices)
+        choices = party_flags.choices(_filled(args))
+        check_choices(choices)
     with findings.collecting():
         check_threads(args.threads)
     with findings.collecting():
         party_flags.check_mediator_trust(args)
-    if args.warm_start and not isinstance(party, Cdn):
+    if not isinstance(party, Cdn):
         with findings.collecting():
-            findings.warnings += checked_warm_start(args.warm_start, party).notes
+            findings.warnings += checked_warm_start(choices, party).notes
     return choices
 
 

@@ -11,6 +11,10 @@ from qpq_protocol._util.files import read_text
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 
+_RANGES = ("--discount", "--savings-share")
+_ALTERNATIVES = ({"--listen", "--connect"}, set(_RANGES))
+"""Giving one flag of such a set replaces the others too."""
+
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
@@ -28,12 +32,12 @@ def as_words(
 ) -> list[str]:
     """The command line that the settings stand for, without the flags in `skip`."""
     actions = parser._option_string_actions
-    words = []
+    words, replaced = [], set(skip).union(*(flags for flags in _ALTERNATIVES if not flags.isdisjoint(skip)))
     for key, value in settings.items():
         flag, place = as_flag(key), f"{path}: {quoted(key)}"
         if flag not in actions or flag in ("--config", "--help"):
             raise InputError(f"{place} is not a setting. The settings are the flags of qpq negotiate")
-        if flag in skip:
+        if flag in replaced:
             continue
         action = actions[flag]
         if action.nargs == 0:
@@ -44,7 +48,7 @@ def as_words(
         values = value if isinstance(value, list) else [value]
         if not all(isinstance(v, str | int | float | datetime) and not isinstance(v, bool) for v in values):
             raise InputError(f"{place} must be text or a number")
-        if flag == "--discount":
+        if flag in _RANGES:
             values = [":".join(map(str, values))]
         elif len(values) != 1 and not isinstance(action, argparse._AppendAction):
             raise InputError(f"{place} takes one value")
@@ -61,6 +65,4 @@ def with_config(words: list[str], parser: argparse.ArgumentParser) -> list[str]:
     if (path := finder.parse_known_args(words)[0].config) is None:
         return words
     given = {word.partition("=")[0] for word in words}
-    if given & {"--listen", "--connect"}:
-        given |= {"--listen", "--connect"}
     return [*as_words(read_toml(path), parser, path, skip=given), *words]

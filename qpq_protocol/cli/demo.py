@@ -8,6 +8,7 @@ import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from qpq_protocol._util.files import make_folder, refuse_existing
 from qpq_protocol.audit.result import load_result
@@ -19,19 +20,39 @@ from qpq_protocol.cli.summary import conclude
 from qpq_protocol.compute.kernel_list import party_jobs
 from qpq_protocol.errors import QpqError
 from qpq_protocol.experiments.scenarios import synthetic
+from qpq_protocol.experiments.scenarios.scenario import save_table
+from qpq_protocol.experiments.scenarios.traffic import expected_deliveries
 from qpq_protocol.outcome import Gains, Outcome
 from qpq_protocol.pki.identity import Identity
+from qpq_protocol.protocol.methods.registry import METHODS
 
-_USERS, _PRICE, _DISCOUNT = 2000, 0.11, 0.3
+_USERS, _PRICE = 2000, 0.11
 _NAMES = {"cp": "Demo Streaming", "cdn": "Demo CDN"}
+_DISCOUNT, _OFF = "--discount=0.3", "The CDN offers 30% off newly recommended titles."
+_NOISE = f"--protect={0.01 * _PRICE:g}", "--epsilon=1"
+
+
+class _Show(NamedTuple):
+    """One method's demonstration."""
+
+    story: str
+    rebate: str
+    """The flag that states it."""
+    cdn_flags: tuple[str, ...] = ()
+
+
 _METHODS = {
-    "dcr": ("Neither hands over its revenues or its costs.", ()),
-    "tariff": (
-        "It posts its costs with noise, and nothing about any user crosses.",
-        (f"--protect={0.01 * _PRICE:g}", "--epsilon=1"),
+    "dcr": _Show(f"{_OFF} Neither hands over its revenues or its costs.", _DISCOUNT),
+    "savings": _Show(
+        "The CDN offers 30% to 90% of what its meters show that it saved. It posts its links with noise, and the "
+        "provider answers with a share and two coarse forecasts.",
+        "--savings-share=0.3:0.9",
+        (*_NOISE, "--observed={}/market/deliveries.csv"),
+    ),
+    "tariff": _Show(
+        f"{_OFF} It posts its costs with noise, and gets totals over many users.", _DISCOUNT, _NOISE
     ),
 }
-"""For each method, what to tell the viewer, and the CDN's own flags."""
 _LISTENING = "Listening on "
 
 
@@ -51,11 +72,16 @@ def run(args: argparse.Namespace) -> Exit:
         out = args.out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qpq-demo-")))
         refuse_existing(*(out / name for name in ("market", "certs", "cp", "cdn")))
         make_folder(out)
-        synthetic(_USERS).save(out / "market")
+        scenario, show = synthetic(_USERS), _METHODS[args.method]
+        scenario.save(out / "market")
+        if METHODS[args.method].shares_savings:
+            save_table(
+                out / "market/deliveries.csv", expected_deliveries(scenario.provider(), scenario.cdn())
+            )
         for role, name in _NAMES.items():
             Identity.generate(name).save(out / "certs" / role)
         tell(f"A streaming service with {_USERS:,} users pays its CDN {_PRICE} per GB.")
-        tell(f"The CDN offers {_DISCOUNT:.0%} off newly recommended titles. {_METHODS[args.method][0]}")
+        tell(show.story)
         compile_for([job for role in _NAMES for job in party_jobs(role, args.method)])
         tell("Two processes negotiate over mutual TLS.")
         outcome = _negotiate(out, args.method)
@@ -74,7 +100,8 @@ def run(args: argparse.Namespace) -> Exit:
 
 def _negotiate(out: Path, method: str) -> Outcome:
     with ExitStack() as stack:
-        own = f"--method={method}", *_METHODS[method][1]
+        both = f"--method={method}", _METHODS[method].rebate
+        own = *both, *(flag.format(out) for flag in _METHODS[method].cdn_flags)
         cdn = _start(stack, out, "cdn", "cp", "--listen=127.0.0.1:0", *own, stderr=subprocess.PIPE)
         assert cdn.stderr
         before: list[str] = []
@@ -84,7 +111,7 @@ def _negotiate(out: Path, method: str) -> Outcome:
             before.append(line)
         # The provider writes to this terminal, which is how its progress shows.
         address = line.removeprefix(_LISTENING).strip()
-        cp = _start(stack, out, "cp", "cdn", f"--connect={address}", f"--method={method}", stderr=None)
+        cp = _start(stack, out, "cp", "cdn", f"--connect={address}", *both, stderr=None)
         for process in (cp, cdn):
             printed, complaints = process.communicate()
             if process.returncode not in (Exit.DONE, Exit.NO_DEAL):
@@ -106,7 +133,6 @@ def _start(
         f"--data={out / 'market' / role}",
         f"--out={out / role}",
         f"--price={_PRICE}",
-        f"--discount={_DISCOUNT}",
     ]
     command += [f"--identity={out / 'certs' / role}", f"--trust={out / 'certs' / other / 'cert.pem'}"]
     process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr, text=True))

@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import argparse
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -23,15 +24,10 @@ def add_baseline(parser: argparse.ArgumentParser) -> None:
 
 def add_terms(parser: argparse.ArgumentParser, *, negotiated: bool = False) -> None:
     """Add the flags that `terms` reads. Those about rounds and the window need a partner."""
-    add = parser.add_argument_group("terms").add_argument
+    group = parser.add_argument_group("terms")
+    add = group.add_argument
     add("--price", type=float, required=True, metavar="P", help="what the provider pays per GB")
-    add(
-        "--discount",
-        type=discount,
-        required=True,
-        metavar="D",
-        help="a share such as 0.3, or a range 0.1:0.4",
-    )
+    add_rebate(group.add_mutually_exclusive_group(required=True).add_argument)
     add("--cp-power", type=float, metavar="SHARE", help="the provider's bargaining power (default 0.5)")
     add("--caching", action="store_true", help="let the CDN also change what its caches hold")
     if negotiated:
@@ -42,8 +38,18 @@ def add_terms(parser: argparse.ArgumentParser, *, negotiated: bool = False) -> N
         add("--valid-hours", type=hours, metavar="H", help="how long the agreement holds (default 24)")
 
 
+def add_rebate(add: Callable[..., object]) -> None:
+    add("--discount", type=discount, metavar="D", help="a share of the price such as 0.3, or a range 0.1:0.4")
+    add(
+        "--savings-share",
+        type=discount,
+        metavar="S",
+        help="in its place: the part of the metered saving that the CDN pays back, such as 0.5, or a range 0.3:0.7",
+    )
+
+
 def terms(args: argparse.Namespace) -> Terms:
-    names = ("cp_power", "caching", "tolerance", "max_rounds", "fixed_penalty", "valid_from")
+    names = ("savings_share", "cp_power", "caching", "tolerance", "max_rounds", "fixed_penalty", "valid_from")
     given: dict[str, Any] = {name: getattr(args, name, None) for name in names}
     given["valid_for"] = getattr(args, "valid_hours", None)
     return Terms(args.price, args.discount, **{k: v for k, v in given.items() if v is not None})

@@ -4,19 +4,17 @@ import argparse
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import get_args
 
 from qpq_protocol._util.amounts import amount
 from qpq_protocol._util.text import counted
 from qpq_protocol.audit.verify import signed_price
-from qpq_protocol.cli import flags, protection_flags
+from qpq_protocol.cli import choice_flags, flags, protection_flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.errors import InputError
 from qpq_protocol.leak_analysis import Leakage, leakage
 from qpq_protocol.leak_analysis.report import Discovery, Exposure, Subscribers
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.protocol.choices import Disclosure
 from qpq_protocol.protocol.methods.registry import METHODS
 
 _TITLES = {
@@ -48,19 +46,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flags.add_baseline(parser)
     add = parser.add_argument_group("rehearsal").add_argument
     add("--method", choices=list(METHODS), help="the method to rehearse (default dcr)")
-    add("--min-users", type=int, metavar="K", help="for a provider under a tariff, as in negotiate")
-    add(
-        "--exact-costs",
-        action="store_true",
-        help="for a CDN under a tariff: no noise, which is the default here",
-    )
+    choice_flags.add_what_crosses(add)
     add("--price", type=float, metavar="P", help="what the provider pays per GB")
-    add("--discount", type=flags.discount, metavar="D", help="a share such as 0.3, or a range 0.1:0.4")
+    flags.add_rebate(add)
     add("--cp-power", type=float, metavar="SHARE", help="the provider's bargaining power (default 0.5)")
     add("--caching", action="store_true", help="let the CDN also change what its caches hold")
     add("--against", type=Path, metavar="DIR", help="tables for the counterparty (default: made-up ones)")
     add("--nights", type=int, default=1, metavar="N", help="rehearse N negotiations and pool them")
-    add("--disclose", choices=get_args(Disclosure), default="relative", help="how this side states its gain")
     add("--seed", type=int, default=0, metavar="N", help="for all that is made up")
     protection_flags.add_protection(
         parser, key="the key that drew the noise (default: draw it from the seed)"
@@ -69,11 +61,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    stated = args.price, args.discount
+    stated = args.price, args.discount if args.savings_share is None else args.savings_share
     if args.transcripts and (stated != (None, None) or args.caching or args.cp_power is not None):
         raise InputError("a kept transcript has its own terms: give either transcripts or terms")
     if not args.transcripts and None in stated:
-        raise InputError("name a folder with a kept transcript, or give --price and --discount to rehearse")
+        raise InputError(
+            "name a folder with a kept transcript, or give --price and --discount (or --savings-share) to rehearse"
+        )
     terms, protection = None if args.transcripts else flags.terms(args), protection_flags.protection(args)
     if args.exact_costs and protection:
         raise InputError("--exact-costs cannot be combined with --protect")
@@ -91,6 +85,7 @@ def run(args: argparse.Namespace) -> Exit:
         seed=args.seed,
         method=args.method,
         min_users=args.min_users,
+        observed=args.observed,
     )
     if args.json:
         print_json(report.as_json())
@@ -105,7 +100,8 @@ def _describe(report: Leakage) -> Iterator[str]:
     yield f"What the {reader} can infer from {negotiations} by the method {report.method}."
     if report.subscribers:
         yield from _subscribers(report.subscribers)
-    if report.method == "dcr":
+    has_rounds = next(method.has_rounds for method in METHODS.values() if method.name == report.method)
+    if has_rounds:
         yield f"It saw {report.proposals:,} of this side's proposals."
         yield f"Equations pin {report.pinned:,} of the {report.candidates:,} margins that this side negotiated on."
         if report.scale_source:
@@ -116,7 +112,7 @@ def _describe(report: Leakage) -> Iterator[str]:
         yield from _table(_exposure_rows(_TITLES[name], exposure))
     for name, discovery in report.cached.items():
         yield from _table(_discovery_rows(_TITLES[name], discovery))
-    yield from ("", *report.notes, *[_CAVEAT] * (report.method == "dcr"))
+    yield from ("", *report.notes, *[_CAVEAT] * has_rounds)
 
 
 def _subscribers(exposed: Subscribers) -> Iterator[str]:

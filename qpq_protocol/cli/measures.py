@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from qpq_protocol.cli.output import say
 from qpq_protocol.experiments.measures import Measures
 
-_HEADER = ("Discount", "Provider", "CDN", "Total", "Hit rate", "Quality", "Worst user")
+_HEADER = ("Provider", "CDN", "Total", "Hit rate", "Quality", "Worst user")
 
 
-def show_measures(rows: Iterable[tuple[str, Measures]]) -> None:
-    lines: list[Sequence[str]] = [("", *_HEADER, "")]
+def show_measures(rows: Iterable[tuple[str, Measures]], varied: str = "Discount") -> None:
+    lines: list[Sequence[str]] = [("", varied, *_HEADER, "")]
     for label, row in rows:
         gains = (_percent(gain, "+") for gain in (row.cp_gain, row.cdn_gain, row.total_gain))
         others = map(_percent, (row.hit_rate, row.quality, row.worst_quality))

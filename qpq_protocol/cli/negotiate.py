@@ -42,6 +42,8 @@ def check_address(args: argparse.Namespace) -> None:
     split_address(args.listen if listening else args.connect, listening=listening)
     if listening and args.proxy:
         raise InputError("--proxy works only with --connect")
+    if args.max_answers_per_day is not None:
+        raise InputError("--max-answers-per-day works only in the file of qpq serve: negotiate answers once")
     if args.proxy:
         Proxy.parse(args.proxy)
 

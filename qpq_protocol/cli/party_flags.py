@@ -1,11 +1,11 @@
 """The flags that describe one party, and the `Peer` that they stand for."""
 
 import argparse
+from dataclasses import fields
 from functools import cache
 from pathlib import Path
-from typing import get_args
 
-from qpq_protocol.cli import credentials, flags, protection_flags, running
+from qpq_protocol.cli import choice_flags, credentials, flags, protection_flags, running
 from qpq_protocol.cli.compile import compile_for
 from qpq_protocol.compute.cluster import connect
 from qpq_protocol.compute.kernel_list import party_jobs
@@ -13,12 +13,11 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.node.options import checked_method, mediator_role
-from qpq_protocol.peer import Peer
+from qpq_protocol.node.options import check_choices
+from qpq_protocol.peer import Peer, Place
 from qpq_protocol.progress import activity
-from qpq_protocol.protocol.choices import Choices, Disclosure
+from qpq_protocol.protocol.choices import DEFAULT_METHOD, MEDIATORS, Choices
 from qpq_protocol.protocol.methods.registry import METHODS
-from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
 
 
 def add_party(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +30,7 @@ def add_party(parser: argparse.ArgumentParser) -> None:
     flags.add_terms(parser, negotiated=True)
 
     add = parser.add_argument_group("mediator").add_argument
-    add("--mediator", choices=["cp", "cdn", "third-party"], help="who issues rulings (default: the listener)")
+    add("--mediator", choices=list(MEDIATORS), help="who issues rulings (default: the listener)")
     add(
         "--trust-mediator", type=Path, action="append", metavar="CERT.pem", help="a third party's certificate"
     )
@@ -39,36 +38,30 @@ def add_party(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=list(METHODS),
-        default="dcr",
-        help="tariff sends nothing about users; ccr shows margins to the third party (default dcr)",
+        default=DEFAULT_METHOD,
+        help="savings pays on the metered saving, and sends no user's list; tariff sends totals; ccr shows margins to "
+        f"the third party (default {DEFAULT_METHOD})",
     )
 
     add = parser.add_argument_group("private choices").add_argument
     add(
-        "--min-gain", type=float, default=0.0, metavar="SHARE", help="walk away below this gain, such as 0.05"
+        "--min-gain",
+        type=float,
+        default=Choices.min_gain,
+        metavar="SHARE",
+        help="walk away below this gain, such as 0.05",
     )
-    add(
-        "--disclose",
-        choices=get_args(Disclosure),
-        default="relative",
-        help="how the agreement states the gain",
-    )
-    add("--exact-costs", action="store_true", help="for a CDN under a tariff: post the costs without noise")
-    add(
-        "--min-users",
-        type=int,
-        metavar="K",
-        help=f"for a provider under a tariff: the fewest users behind any total (default {MIN_USERS})",
-    )
-    add(
-        "--observed",
-        type=Path,
-        metavar="TABLE",
-        help="for the CDN: zone, item, gigabytes of a like window; it declines a baseline that exceeds them",
-    )
+    choice_flags.add_what_crosses(add)
     add("--warm-start", type=Path, metavar="DIR", help="for the provider: start from an earlier result")
     protection_flags.add_protection(parser)
     running.add_running(parser)
+    parser.add_argument(
+        "--max-answers-per-day",
+        type=int,
+        metavar="N",
+        help="in the file of qpq serve, for a provider: the most tariffs or postings to answer for one partner "
+        f"(default: {METHODS['savings'].answers_per_day} under the savings method, and otherwise no limit)",
+    )
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="compute on the Dask cluster with this scheduler"
     )
@@ -95,21 +88,16 @@ def _client(scheduler: str | None) -> object:
 
 
 def choices(args: argparse.Namespace) -> Choices:
-    """What `make_peer` would choose, without the tables and the certificates."""
-    return Choices(
-        role=Role(args.role),
-        terms=flags.terms(args),
-        mediator=mediator_role(args.mediator),
-        knows_mediator=bool(args.trust_mediator),
-        exact_costs=args.exact_costs,
-        min_users=args.min_users,
-        disclose=args.disclose,
-        min_gain=args.min_gain,
-        observed=args.observed is not None,
-        protected=args.protect is not None,
-        warm_start=args.warm_start is not None,
-        limits=running.limits(args),
-    )
+    """The options that the flags stand for. A flag with the name of one of them is taken as it is."""
+    built = {
+        "role": Role(args.role),
+        "terms": flags.terms(args),
+        "knows_mediator": bool(args.trust_mediator),
+        "protection": protection_flags.protection(args),
+        "limits": running.limits(args),
+    }
+    named = {field.name: getattr(args, field.name) for field in fields(Choices) if field.name in args}
+    return Choices(**named | built)
 
 
 def check_mediator_trust(args: argparse.Namespace) -> None:
@@ -122,32 +110,20 @@ def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = No
 
     Kernels are compiled after that, so that a mistake in a table is too.
     """
-    terms, identity, trust = flags.terms(args), credentials.identity(args), credentials.trust(args)
-    protection = protection_flags.protection(args)
-    checked_method(args.method, choices(args))
+    chosen, identity, trust = choices(args), credentials.identity(args), credentials.trust(args)
+    check_choices(chosen)
     check_mediator_trust(args)
     with activity("Reading the tables"):
         party = party or load_party(args)
-    peer = Peer(
-        party,
-        terms,
-        identity=identity,
-        trust=trust,
-        out=args.out,
-        mediator=args.mediator,
-        trust_mediator=credentials.mediator_trust(args),
-        method=args.method,
-        exact_costs=args.exact_costs,
-        min_users=args.min_users,
-        disclose=args.disclose,
-        min_gain=args.min_gain,
-        observed=args.observed,
-        protection=protection,
-        warm_start=args.warm_start,
-        keep_transcript=args.keep_transcript,
-        limits=running.limits(args),
-        threads=args.threads,
-        cluster=_client(args.scheduler),
+    place = Place(
+        identity,
+        trust,
+        credentials.mediator_trust(args),
+        args.out,
+        args.keep_transcript,
+        args.threads,
+        _client(args.scheduler),
     )
-    compile_for(party_jobs(args.role, args.method, caching=terms.caching))
+    peer = Peer._of(party, chosen, place)
+    compile_for(party_jobs(chosen.role, chosen.method, caching=chosen.terms.caching))
     return peer

@@ -58,6 +58,7 @@ def add_running(parser: argparse.ArgumentParser) -> None:
 
 def limits(args: argparse.Namespace) -> Limits:
     given = {name: getattr(args, name) for name in (*_SIZES, "deadline")}
+    given["max_answers_per_day"] = getattr(args, "max_answers_per_day", None)
     given["connect_timeout"] = wait_for_partner(args)
     given["timeout"] = args.timeout if args.idle_timeout is None else args.idle_timeout
     return Limits(**{name: value for name, value in given.items() if value is not None})

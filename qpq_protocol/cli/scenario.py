@@ -7,6 +7,8 @@ from qpq_protocol._util.files import refuse_existing
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.output import Exit, print_json, say
 from qpq_protocol.experiments.scenarios import movielens, synthetic
+from qpq_protocol.experiments.scenarios.scenario import save_table
+from qpq_protocol.experiments.scenarios.traffic import expected_deliveries
 
 _PARAMETERS = "users items candidates slots zones caches caches_per_user cache_size revenue seed"
 
@@ -38,15 +40,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
         add("--seed", type=int, metavar="N", help="the same seed gives the same market (default 0)")
         add("--format", choices=["csv", "parquet"], default="csv", help="of the tables (default csv)")
         add("--out", type=Path, metavar="DIR", required=True, help="where to make the two folders")
+        add(
+            "--deliveries",
+            action="store_true",
+            help="also write DIR/deliveries.csv: the traffic without a deal",
+        )
         flags.add_json(kind)
 
 
 def run(args: argparse.Namespace) -> Exit:
     cp, cdn = args.out / "cp", args.out / "cdn"
-    refuse_existing(cp, cdn)
+    deliveries = args.out / f"deliveries.{args.format}"
+    refuse_existing(cp, cdn, *[deliveries] * args.deliveries)
     given = {name: value for name in _PARAMETERS.split() if (value := getattr(args, name, None)) is not None}
     scenario = movielens(args.ratings, **given) if args.kind == "movielens" else synthetic(**given)
     scenario.save(args.out, args.format)
+    if args.deliveries:
+        save_table(deliveries, expected_deliveries(scenario.provider(), scenario.cdn()))
     users, items = len(scenario.users["user"]), len(scenario.items["item"])
     if args.json:
         print_json({"cp": str(cp), "cdn": str(cdn), "users": users, "items": items})

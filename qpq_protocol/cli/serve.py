@@ -115,7 +115,8 @@ def _events_shown() -> Iterator[None]:
 def _report(served: Served, *, as_json: bool) -> None:
     if as_json:
         result = served.outcome.as_json() if served.outcome else failure_as_json(served.error)
-        print_json({"partner": served.partner, "folder": str(served.folder), **result})
+        answers = {} if served.answers_today is None else {"answers_today": served.answers_today}
+        print_json({"partner": served.partner, "folder": str(served.folder), **result, **answers})
     else:
         say(
             f"{served.partner}: {describe(served.outcome)[0] if served.outcome else served.error} ({served.folder})"

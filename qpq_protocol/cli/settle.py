@@ -26,7 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help="plays that followed a recommendation: item, requests, [zone], [discounted], [gigabytes], [time]",
+        help="under a savings share, all deliveries: zone, item, cache, gigabytes, [time]; under a discount, the "
+        "plays that followed a recommendation: item, requests, [zone], [discounted], [gigabytes], [time]",
     )
     credentials.add_party_trust(parser)
     add("--invoice", type=money, metavar="AMOUNT", help="the rebate claimed; exit with 1 if it is wrong")
@@ -44,9 +45,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--observed",
         type=Path,
         metavar="TABLE",
-        help="zone, item, gigabytes of all that it delivered in a like window without a deal",
+        help="zone, item, [cache], gigabytes of all that it delivered in a like window without a deal",
     )
-    add("--observed-during", type=Path, metavar="TABLE", help="the same for the agreement's window")
+    add(
+        "--observed-during",
+        type=Path,
+        metavar="TABLE",
+        help="the same for the agreement's window (default under a savings share: --traffic)",
+    )
     add(
         "--placement",
         type=Path,
@@ -105,9 +111,8 @@ def _describe(found: Settlement | Settlements) -> Iterator[str]:
 
 
 def _owed(found: Settlement | Settlements) -> str:
-    return (
-        f"The CDN owes the provider a rebate of {found.rebate:,.2f} (forecast: {found.expected_rebate:,.2f})"
-    )
+    whose = "" if found.saving is None else "the provider's "
+    return f"The CDN owes the provider a rebate of {found.rebate:,.2f} ({whose}forecast: {found.expected_rebate:,.2f})"
 
 
 def _describe_one(s: Settlement, more: dict[str, str]) -> Iterator[str]:
@@ -116,17 +121,17 @@ def _describe_one(s: Settlement, more: dict[str, str]) -> Iterator[str]:
     yield from _rows(signers | more | _figures(s) if s.agreed else signers)
     yield from s.notes
     if s.realised:
-        yield from _describe_realised(s.realised, s.rebate)
+        yield from _describe_realised(s.realised, s.rebate, "the provider's " * (s.saving is not None))
 
 
-def _describe_realised(r: RealisedGain, rebate: float) -> Iterator[str]:
+def _describe_realised(r: RealisedGain, rebate: float, whose: str) -> Iterator[str]:
     parts = np.array([r.saving, r.volume_margin])
     decimals = decimals_for(max(*np.abs(parts), rebate), 2)
     signed = f"{{:+z,.{decimals}f}}".format
     # The three lines add up as shown, and the rebate is rounded as on the invoice.
     before_rebate = round(r.gain, decimals) + round(rebate, decimals)
     saving, volume = map(signed, rounded_to_add_up(parts, before_rebate, decimals))
-    expected = "" if r.expected_gain is None else f" (forecast: {signed(r.expected_gain)})"
+    expected = "" if r.expected_gain is None else f" ({whose}forecast: {signed(r.expected_gain)})"
     error = f"with a standard error of {amount(r.error)}"
     yield f"\nPrivate: the CDN's realised gain is {signed(r.gain)}, {error}{expected}."
     yield from _rows(
@@ -148,11 +153,23 @@ def _figures(s: Settlement) -> dict[str, str]:
     left_out = (
         f"; {counted(s.rows_outside_window, 'row')} outside it left out" if s.rows_outside_window else ""
     )
+    window = f"{s.valid_from:%F %T} to {s.valid_until:%F %T} UTC{left_out}"
+    if s.savings_share and s.saving is not None:
+        unknown = f", of which {s.unknown_gigabytes:,.3f} earn nothing" if s.unknown_gigabytes else ""
+        return {
+            "Saving": f"{amount(s.saving)} at the posted costs "
+            f"(the provider's forecast: {amount(s.expected_saving or 0.0)})",
+            "Share": f"{s.savings_share:.0%} of that, if it is positive",
+            "Cap": f"{amount(s.saving + (s.volume_margin or 0.0))}, which is the CDN's gain before the rebate",
+            "Window": window,
+            "Delivered": f"{s.gigabytes:,.3f} GB{unknown}, in about {s.requests:,.0f} plays",
+            "Posting": f"SHA-256 {s.forecast_digest}",
+        }
     expected = "" if s.expected_requests is None else f" (forecast: {s.expected_requests:,.0f})"
     rows = {
         "Discounted": f"{s.discounted_gigabytes:,.3f} GB, {_METHODS[s.method]}",
         "Rate": f"{100 * s.discount:.6g}% of {s.price:.10g} per GB",
-        "Window": f"{s.valid_from:%F %T} to {s.valid_until:%F %T} UTC{left_out}",
+        "Window": window,
         "Delivered": f"{s.gigabytes:,.3f} GB (forecast: {s.expected_gigabytes:,.3f})",
         "Requests": f"{s.requests:,.0f}{expected}, of which {s.unagreed_requests:,.0f} outside the policy",
     }

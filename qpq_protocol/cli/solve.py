@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from qpq_protocol._util.folder import refuse_results
+from qpq_protocol.bargaining.joint import deliveries_for
 from qpq_protocol.central_solve import solve
 from qpq_protocol.cli import flags
 from qpq_protocol.cli.summary import conclude
@@ -16,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_market(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="write the policy and the demand here")
     flags.add_terms(parser)
+    add_observed(parser)
     for role, party in (("cp", "provider"), ("cdn", "CDN")):
         parser.add_argument(
             f"--min-gain-{role}",
@@ -39,6 +41,15 @@ def add_market(parser: argparse.ArgumentParser) -> None:
     flags.add_baseline(parser)
 
 
+def add_observed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--observed",
+        type=Path,
+        metavar="TABLE",
+        help="with --savings-share: zone, item, cache, gigabytes of all that was delivered in a window without a deal",
+    )
+
+
 def load_market(args: argparse.Namespace) -> tuple[ContentProvider, Cdn]:
     with activity("Reading the tables"):
         cdn = Cdn.load(args.cdn)  # The smaller one first, so that a mistake in it shows at once.
@@ -49,9 +60,11 @@ def run(args: argparse.Namespace) -> int:
     terms = flags.terms(args)
     if args.out:
         refuse_results(args.out)
+    observed = deliveries_for(terms, args.observed)
     outcome = solve(
         *load_market(args),
         terms,
+        observed=observed,
         out=args.out,
         min_gain_cp=args.min_gain_cp,
         min_gain_cdn=args.min_gain_cdn,

@@ -41,6 +41,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--open-gain", type=Path, metavar="FILE", help="a party's gain-opening.json, to open its commitment")
     add("--replay", type=Path, metavar="DATA", help="a party's tables, to replay its part of the transcript")
     add("--open-inputs", type=Path, metavar="FILE", help=f"its {INPUTS_OPENING}, if that is not in DIR")
+    add(
+        "--observed",
+        type=Path,
+        metavar="TABLE",
+        help="under savings: the CDN's deliveries, to check its references",
+    )
     flags.add_baseline(parser)
     protection_flags.add_protection(parser, "to replay a party that was protected", "the key that it used")
     flags.add_json(parser)
@@ -53,6 +59,7 @@ def run(args: argparse.Namespace) -> Exit:
         protection=protection_flags.protection(args),
         gain_opening=args.open_gain,
         inputs_opening=args.open_inputs,
+        observed=args.observed,
         inputs=args.replay and _inputs(args),
     )
     if args.json:

@@ -22,7 +22,7 @@ from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.protocol.author import MessageAuthor
 from qpq_protocol.protocol.bargainer import Bargainer
-from qpq_protocol.protocol.choices import Choices
+from qpq_protocol.protocol.choices import MEDIATORS, Choices
 from qpq_protocol.protocol.mandate import Mandate
 from qpq_protocol.protocol.manifest import describe_block
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
@@ -81,6 +81,7 @@ class HonestNodes:
         """Those of each message in the transcript."""
         self.rounds: list[RuledProposal] = []
         seed = seed or secrets.token_bytes(32)
+        mediator = next((name for name, host in MEDIATORS.items() if host is setup.mediator), None)
         self._speakers: dict[Role, MessageAuthor] = {}
         for role, identity in identities.items():
             secret = partial(_secret, seed, role)
@@ -91,7 +92,11 @@ class HonestNodes:
             mandate = Mandate(
                 method=METHODS[setup.method],
                 choices=Choices(
-                    role=role, terms=setup.terms, mediator=setup.mediator, min_users=setup.min_users
+                    role=role,
+                    terms=setup.terms,
+                    method=setup.method,
+                    mediator=mediator,
+                    min_users=setup.min_users,
                 ),
                 party=market.provider if role is Role.CP else market.cdn,
                 start=start.copy if setup.warm and role is Role.CP else None,

@@ -7,7 +7,7 @@ from qpq_protocol.conformance.identities import KeyType
 from qpq_protocol.conformance.market import DISCOUNT, PRICE, USERS
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.protocol.method import MethodName
+from qpq_protocol.protocol.choices import MethodName
 from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS
 from qpq_protocol.protocol.methods.registry import METHODS
 from qpq_protocol.protocol.stance import Stance

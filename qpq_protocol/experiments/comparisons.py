@@ -10,6 +10,7 @@ from qpq_protocol.bargaining.central.search import Solution
 from qpq_protocol.bargaining.corners import best_policy
 from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.compute.workers import Shards, Threads
+from qpq_protocol.errors import InputError
 from qpq_protocol.experiments.measures import Measures, measure
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Allocation, Block, Margins
@@ -38,6 +39,10 @@ def compare(provider: ContentProvider, cdn: Cdn, terms: Terms) -> dict[str, Meas
     Raises:
         InputError: The two sides' tables do not fit together, or do not suit the terms.
     """
+    if terms.savings_share:
+        raise InputError(
+            "compare sets the paper's discount beside its other schemes: for a savings share, use sweep"
+        )
     with Threads() as workers:
         market = JointMarket.of(provider, cdn, terms, workers)
         plain = JointMarket.of(provider, cdn, replace(terms, discount=0.0), workers)

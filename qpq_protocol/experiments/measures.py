@@ -25,7 +25,8 @@ class Measures(NamedTuple):
     A share is None where its base is not positive, and a quality where there are no relevances.
 
     Attributes:
-        discount: The share of the price that is waived. None after no deal on a range.
+        discount: The share of the price that is waived, or in a sweep of savings shares, that share. None
+            after no deal on a range.
         no_deal: Why there is no deal, as in `Outcome.reason`, or None if there is one. Without a deal, the
             other measures are the baseline's.
         cp_gain: The provider's gain, as a share of its baseline utility.

@@ -57,12 +57,13 @@ def plot_sweep(
     *,
     negotiated: Measures | None = None,
     baseline: Measures | None = None,
+    varied: str = "Discount",
 ) -> None:
     """Gains, their total, the hit rate and the quality against the discount, as in the paper's Scenario I."""
     discounts = percents(row.discount for row in rows)
     line = {"color": NEUTRAL, "marker": "o", "markersize": 4 if len(rows) <= 30 else 0}
     rated = rows[0].quality is not None
-    with panels(path, "The bargain at each discount", 2, 2) as (gains, total, hits, quality):
+    with panels(path, f"The bargain at each {varied.lower()}", 2, 2) as (gains, total, hits, quality):
         draw_gains(gains, rows)
         total.plot(discounts, percents(row.total_gain for row in rows), **line)
         total.set(ylabel="Total gain (%)")
@@ -84,7 +85,7 @@ def plot_sweep(
         if len(failed):
             gains.plot(failed, np.zeros(len(failed)), "kx", label="No deal")
         for axes in (gains, total, hits, quality):
-            axes.set(xlabel="Discount (%)")
+            axes.set(xlabel=f"{varied} (%)")
             if negotiated and not negotiated.no_deal:
-                label = "Negotiated discount" if axes is gains else None
+                label = f"Negotiated {varied.lower()}" if axes is gains else None
                 axes.axvline(percents([negotiated.discount])[0], color=NEUTRAL, linestyle=":", label=label)

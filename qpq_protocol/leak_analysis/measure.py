@@ -5,7 +5,7 @@ from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import assert_never, get_args
+from typing import Any, assert_never, get_args
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from qpq_protocol.compute.workers import Threads, Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.leak_analysis.inference import from_whole_copy, guess, infer
 from qpq_protocol.leak_analysis.posted import measure_exchanges, read_exchange, rehearse_exchange
+from qpq_protocol.leak_analysis.postings import measure_answers, read_answered, rehearse_answer
 from qpq_protocol.leak_analysis.rehearsal import made_up_cdn, made_up_provider, rehearse
 from qpq_protocol.leak_analysis.report import Leakage
 from qpq_protocol.leak_analysis.subscribers import subscribers
@@ -32,11 +33,9 @@ from qpq_protocol.market.noise.key_file import KEY_BYTES
 from qpq_protocol.market.noise.protection import Protection
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.node.options import checked_method
-from qpq_protocol.protocol.choices import Choices, Disclosure
-from qpq_protocol.protocol.method import MethodName
+from qpq_protocol.node.options import check_choices
+from qpq_protocol.protocol.choices import DEFAULT_DISCLOSURE, DEFAULT_METHOD, Choices, Disclosure, MethodName
 from qpq_protocol.protocol.methods.registry import METHODS
-from qpq_protocol.protocol.methods.tariff.method import MIN_USERS
 
 MAX_NIGHTS = 365
 _DRIFT = 0.05
@@ -53,10 +52,11 @@ def leakage(
     protection: Protection | None = None,
     against: Party | None = None,
     nights: int = 1,
-    disclose: Disclosure = "relative",
+    disclose: Disclosure = DEFAULT_DISCLOSURE,
     seed: int = 0,
     method: MethodName | None = None,
     min_users: int | None = None,
+    observed: Any = None,
 ) -> Leakage:
     """Measure what a curious counterparty can infer of a party's secrets. Nothing is sent or written.
 
@@ -70,7 +70,8 @@ def leakage(
         disclose: How the party discloses its gain in a rehearsal.
         seed: Seeds the made-up counterparty and its changes from night to night.
         method: The method to rehearse, by default "dcr". A transcript has its own.
-        min_users: For a provider that rehearses a tariff, the fewest users behind any total.
+        min_users: For a provider that rehearses a tariff or the savings method, as for `Peer`.
+        observed: For a rehearsal of the savings method, the CDN's deliveries. By default, those of the baseline.
 
     Raises:
         InputError: The arguments contradict each other, or a transcript is missing, or was negotiated on
@@ -84,7 +85,9 @@ def leakage(
     if protection and not keyed:
         protection = replace(protection, key=random.bytes(KEY_BYTES))
     shown = negotiated_copy(party, protection)
-    name = _method(party, paths, terms, method, min_users, protection is not None)
+    options = {"disclose": disclose, "min_users": min_users, "protection": protection, "observed": observed}
+    choices = _rehearsed(role_of(party), terms, method or DEFAULT_METHOD, options) if terms else None
+    name = choices.method if choices else _kept_method(paths, method, min_users, observed)
     with Threads() as workers:
         match name:
             case "dcr" if terms:
@@ -96,11 +99,16 @@ def leakage(
                 report = _measure_kept(party, shown, paths, protection, keyed, workers)
             case "ccr":
                 report = _under_ccr(party, len(paths) or nights)
-            case "tariff" if terms:
-                pairs, least = _pairs(shown, against, terms, nights, random), min_users or MIN_USERS
+            case "tariff" if choices:
+                pairs, least = _pairs(shown, against, choices.terms, nights, random), choices.least_users
                 report = measure_exchanges(
-                    party, [rehearse_exchange(*p, terms, least, workers) for p in pairs]
+                    party, [rehearse_exchange(*p, choices.terms, least, workers) for p in pairs]
                 )
+            case "savings" if choices:
+                pairs = _pairs(shown, against, choices.terms, nights, random)
+                report = measure_answers(party, [rehearse_answer(*pair, choices, workers) for pair in pairs])
+            case "savings":
+                report = measure_answers(party, [read_answered(path, workers) for path in paths])
             case "tariff":
                 report = measure_exchanges(party, [read_exchange(path, workers) for path in paths])
             case _:
@@ -111,34 +119,29 @@ def leakage(
     return replace(report, method=name, subscribers=exposed)
 
 
-def _method(
-    party: Party,
-    paths: Sequence[Path],
-    terms: Terms | None,
-    stated: MethodName | None,
-    min_users: int | None,
-    protected: bool,
+def _kept_method(
+    paths: Sequence[Path], stated: MethodName | None, min_users: int | None, observed: Any
 ) -> MethodName:
-    """That of the transcripts, or for a rehearsal the one stated, if it can work."""
-    if terms is None:
-        if min_users is not None:
-            raise InputError("min_users belongs to a rehearsal, not to kept transcripts")
-        names: set[MethodName] = {*map(method_of, paths), *([stated] if stated else [])}
-        if len(names) > 1:
-            raise InputError(f"negotiations by {' and '.join(sorted(names))} cannot be measured together")
-        return names.pop()
-    name, role = stated or "dcr", role_of(party)
-    choices = Choices(
-        role=role,
-        terms=replace(terms, valid_from=None),
-        mediator=Role.MEDIATOR,
-        knows_mediator=True,
-        protected=protected,
-        exact_costs=name == "tariff" and role is Role.CDN and not protected,
-        min_users=min_users,
-        limits=Limits(max_rounds=terms.max_rounds),
+    if min_users is not None or observed is not None:
+        raise InputError("min_users and observed traffic belong to a rehearsal, not to kept transcripts")
+    names: set[MethodName] = {*map(method_of, paths), *([stated] if stated else [])}
+    if len(names) > 1:
+        raise InputError(f"negotiations by {' and '.join(sorted(names))} cannot be measured together")
+    return names.pop()
+
+
+def _rehearsed(role: Role, terms: Terms, name: MethodName, options: dict[str, Any]) -> Choices:
+    """The party's choices in a rehearsal, if they can work. What a rehearsal makes up need not be given."""
+    method, limits = METHODS.get(name), Limits(max_rounds=terms.max_rounds)
+    choices = Choices(role=role, terms=replace(terms, valid_from=None), method=name, limits=limits, **options)
+    if method and choices.observed is not None and not method.shares_savings:
+        raise InputError("a rehearsal has a use for observed traffic only under the savings method")
+    exact = bool(method and method.posts_costs and role is Role.CDN and not choices.protection)
+    observed = "made up" if method and method.shares_savings else None
+    check_choices(
+        replace(choices, mediator="third-party", knows_mediator=True, exact_costs=exact, observed=observed)
     )
-    return checked_method(name, choices).name
+    return choices
 
 
 def _under_ccr(party: Party, negotiations: int) -> Leakage:
@@ -218,7 +221,8 @@ def _check(
     if not isinstance(party, Party):
         raise InputError(f"party must be a ContentProvider or Cdn, not a {type(party).__name__}")
     refusals = {
-        "give either kept transcripts, or terms (a price and a discount) to rehearse on": kept == bool(terms),
+        "give either kept transcripts, or terms (a price, and a discount or a share) to rehearse on": kept
+        == bool(terms),
         "a counterparty, nights and a disclosure belong to a rehearsal, not to kept transcripts": kept
         and (against, nights, disclose) != (None, 1, "relative"),
         "the counterparty to rehearse against must have the other role": against is not None

@@ -67,6 +67,11 @@ class _Watched:
         return offer
 
 
+def _typical_discount(terms: Terms) -> float:
+    """What sets the scale of the made-up savings and revenues. A savings share has no discount to go by."""
+    return 0.3 if terms.savings_share else terms.reference_discount
+
+
 def made_up_cdn(provider: ContentProvider, terms: Terms, random: np.random.Generator) -> Cdn:
     """Each zone reaches two caches of items that are often listed, and a hit saves more than the discount."""
     catalogue = provider.catalogue
@@ -80,7 +85,7 @@ def made_up_cdn(provider: ContentProvider, terms: Terms, random: np.random.Gener
     ]
     names, zones = [f"cache-{index}" for index in range(_CACHES)], len(catalogue.zones)
     reached = random.random((zones, _CACHES)).argsort(axis=1)[:, :2]
-    origin = terms.price * (terms.reference_discount + 0.2)
+    origin = terms.price * (_typical_discount(terms) + 0.2)
     costs = np.c_[terms.price * random.uniform(0.005, 0.18, reached.shape), np.full(zones, origin)]
     return Cdn.from_tables(
         {
@@ -107,7 +112,7 @@ def made_up_provider(cdn: Cdn, terms: Terms, random: np.random.Generator) -> Con
         {
             "user": [user for user in ids for _ in range(_LIST)],
             "item": [items[item] for item in lists],
-            "revenue": terms.price * (2 + terms.reference_discount * random.random(len(lists))),
+            "revenue": terms.price * (2 + _typical_discount(terms) * random.random(len(lists))),
         },
         {
             "user": ids,

@@ -99,7 +99,7 @@ class Leakage:
 
     Attributes:
         role: Whose secrets these are: `cp` or `cdn`.
-        method: The method of the negotiations: `dcr`, `ccr` or `tariff`.
+        method: The method of the negotiations: `dcr`, `ccr`, `tariff` or `savings`.
         negotiations: How many negotiations were pooled.
         proposals: How many of the party's proposals were read.
         candidates: How many candidates the market has, over all users.
@@ -112,6 +112,8 @@ class Leakage:
             one, and for a CDN that negotiated its caching.
         inferred_gain: The counterparty's estimate of that gain.
         subscribers: For a provider, how exposed its subscribers are.
+        most_bits: For a provider under the savings method, the most bits that depend on its tables, beyond the
+            catalogue and the timing. None where no such bound holds.
         notes: What limits this report.
     """
 
@@ -127,6 +129,7 @@ class Leakage:
     gain: float | None = None
     inferred_gain: float | None = None
     subscribers: Subscribers | None = None
+    most_bits: int | None = None
     notes: tuple[str, ...]
 
     def as_json(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.leak_analysis.view import Deal, PublicMarket, View, joined
 from qpq_protocol.market.model import Role
-from qpq_protocol.protocol.method import MethodName
+from qpq_protocol.protocol.choices import MethodName
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
 from qpq_protocol.protocol.methods.lists.blocks import decode_policy
 from qpq_protocol.protocol.negotiation import Negotiation

@@ -1,6 +1,6 @@
 """The CDN's private data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -139,6 +139,11 @@ class Cdn:
             *zone_doubts(self.links.zones, catalogue.zones, by_zone),
         ]
 
+    def linked_among(self, zones: Sequence[str]) -> tuple[str, ...]:
+        """Those of the zones that have links, of their own or through `*`. If none has, all that do."""
+        listed = set(self.links.zones)
+        return tuple(sorted([zone for zone in zones if zone in listed or ANY_ZONE in listed] or listed))
+
     def network(self, catalogue: Catalogue) -> Network:
         """These tables on the indices of a provider's catalogue. Items outside it are left out.
 
@@ -148,6 +153,10 @@ class Cdn:
         Raises:
             InputError: One of the provider's zones has no links, and there is no zone `*`.
         """
+        return self.every_link(catalogue).without_dear_links()
+
+    def every_link(self, catalogue: Catalogue) -> Network:
+        """`network`, with the links that are dearer than the origin too."""
         links, stock = self.links, self.placement
         caches = tuple(sorted({*links.caches, *stock.caches, *self.capacities} - {ORIGIN}))
         listed = set(links.zones)
@@ -175,7 +184,6 @@ class Cdn:
         problems.check()
 
         used = np.flatnonzero((link_routes >= 0) & (link_caches >= 0))
-        used = used[links.costs[used] <= origin_costs[link_routes[used]]]
         used = used[np.lexsort((link_caches[used], links.costs[used], link_routes[used]))]
         holders = find(stock.caches, caches)[stock.cache_index]
         items = find(stock.items, catalogue.items)[stock.item_index]

@@ -1,7 +1,7 @@
 """The CDN's costs, on the indices of one catalogue."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,8 @@ class Network:
 
     Each zone has a route: the caches that it tries in turn, cheapest first, and then the origin.
     Route `r` owns the positions `offsets[r]` up to `offsets[r + 1]` of `link_caches` and `link_costs`.
-    The zones that fall under `*` share one route. A cache dearer than the origin is on none.
+    The zones that fall under `*` share one route. A cache dearer than the origin is on none, except in
+    `Cdn.every_link`, which serves to price deliveries.
     """
 
     routes: Indices
@@ -82,6 +83,24 @@ class Network:
     capacities: Floats
     """For each cache, its GB, or NaN where the `caches` table does not say."""
     placement: Placement
+
+    @property
+    def all_costs(self) -> Floats:
+        """The cost per GB of each link to a cache, and after those of each route's origin."""
+        return np.concatenate((self.link_costs, self.origin_costs))
+
+    @property
+    def link_routes(self) -> Indices:
+        """For each link to a cache, its route."""
+        return np.repeat(np.arange(len(self.origin_costs), dtype=np.int32), np.diff(self.offsets))
+
+    def without_dear_links(self) -> "Network":
+        """A copy without the links that cost more than their zone's origin, since no request would take them."""
+        used = self.link_costs <= self.origin_costs[self.link_routes]
+        offsets = np.searchsorted(np.flatnonzero(used), self.offsets).astype(np.int32)
+        return replace(
+            self, offsets=offsets, link_caches=self.link_caches[used], link_costs=self.link_costs[used]
+        )
 
     def links(self, zone: int) -> tuple[Indices, Floats, float]:
         """A zone's caches, their costs, and the origin's cost."""
@@ -115,10 +134,13 @@ class Network:
 
     def margins(self, block: Block, sizes: Floats, price: float, discount: float) -> Margins:
         """rate * (fee - cost) * size, where only items outside the baseline get the discount."""
-        values = self._walk(
+        return margins_from_costs(self.costs_of(block), block, sizes, price, discount)
+
+    def costs_of(self, block: Block) -> Floats:
+        """The cost per GB of each of a block's candidates."""
+        return self._walk(
             self.routes[block.zones], block.offsets, block.items, self.link_costs, self.origin_costs
         )
-        return margins_from_costs(values, block, sizes, price, discount)
 
     def _expected(self, zones: ArrayLike, items: ArrayLike, at_links: Floats, at_origin: Floats) -> Floats:
         routes, wanted = np.broadcast_arrays(
@@ -182,6 +204,8 @@ def _walk_routes(
                 if low < end and stored_caches[low] == link_caches[link]:
                     total += at_links[link] * stored_shares[low] * missing
                     missing *= 1.0 - stored_shares[low]
+                    if not missing:
+                        break
             values[at] = total + origin * missing
     return values
 

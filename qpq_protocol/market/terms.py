@@ -4,6 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from datetime import datetime, timedelta
 from numbers import Integral, Real
+from typing import Any
 
 from qpq_protocol.errors import InputError, TermsError
 from qpq_protocol.limits import LATEST_TIME, MAX_PENALTY, MIN_PENALTY
@@ -15,13 +16,15 @@ _LONGEST_WINDOW = timedelta(days=3660)
 class Terms:
     """The public terms that one side accepts.
 
-    The two sides must state the same `price`, `cp_power`, `caching` and `fixed_penalty`, and discounts that
-    overlap. Of `tolerance`, `max_rounds` and `valid_for`, the smaller holds.
+    The two sides must state the same `price`, `cp_power`, `caching` and `fixed_penalty`, and discounts or
+    savings shares that overlap. Of `tolerance`, `max_rounds` and `valid_for`, the smaller holds.
 
     Attributes:
         price: What the provider pays per GB.
         discount: The share of the price waived on items outside the baseline, or a range `(low, high)` to
             negotiate within.
+        savings_share: In place of `discount`, for the savings method: the part of the metered saving that the
+            CDN pays back, in whole percent from 0.01 to 0.99, or a range of two.
         cp_power: The provider's bargaining power, between 0 and 1. The CDN has the rest.
         caching: Whether the CDN may also change what its caches hold.
         tolerance: The certified gap at which to agree.
@@ -36,8 +39,9 @@ class Terms:
     """
 
     price: float
-    discount: float | tuple[float, float]
+    discount: float | tuple[float, float] | None = None
     _: KW_ONLY
+    savings_share: float | tuple[float, float] | None = None
     cp_power: float = 0.5
     caching: bool = False
     tolerance: float = 1e-4
@@ -47,13 +51,23 @@ class Terms:
     valid_for: timedelta = timedelta(hours=24)
 
     def __post_init__(self) -> None:
-        ends = tuple(self.discount) if isinstance(self.discount, tuple | list) else (self.discount,) * 2
+        is_share = self.savings_share is not None
+        rate = "savings_share" if is_share else "discount"
+        ends = tuple(given) if isinstance(given := getattr(self, rate), tuple | list) else (given,) * 2
+        in_order = (
+            len(ends) == 2 and all(_within(end, -1, 2) for end in ends) and 0 <= ends[0] <= ends[1] <= 1
+        )
         start, span, penalty = self.valid_from, self.valid_for, self.fixed_penalty
         demands = {
             "price": ("a positive number", _within(self.price, 0, math.inf)),
             "discount": (
-                "a share from 0 to 1 such as 0.3, or a range of two, low first",
-                len(ends) == 2 and all(_within(end, -1, 2) for end in ends) and 0 <= ends[0] <= ends[1] <= 1,
+                ("left out where there is a savings_share", self.discount is None)
+                if is_share
+                else ("a share from 0 to 1 such as 0.3, or a range of two, low first", in_order)
+            ),
+            "savings_share": (
+                "a whole percent from 0.01 to 0.99 such as 0.5, or a range of two, low first",
+                not is_share or (in_order and all(map(_is_whole_percent, ends))),
             ),
             "cp_power": ("between 0 and 1", _within(self.cp_power, 0, 1)),
             "caching": ("true or false", isinstance(self.caching, bool)),
@@ -87,12 +101,19 @@ class Terms:
         ]
         if problems:
             raise InputError(*problems)
-        low, high = float(ends[0]), float(ends[1])
-        object.__setattr__(self, "discount", low if low == high else (low, high))
+        low, high = (round(100 * end) / 100 if is_share else float(end) for end in ends)
+        object.__setattr__(self, rate, low if low == high else (low, high))
 
     @property
     def discount_range(self) -> tuple[float, float]:
-        return self.discount if isinstance(self.discount, tuple) else (self.discount, self.discount)
+        """The lowest and the highest discount. Both are 0 under a savings share."""
+        return _ends(self.discount)
+
+    @property
+    def savings_percents(self) -> tuple[int, int]:
+        """The lowest and the highest savings share, in percent. Both are 0 under a discount."""
+        low, high = _ends(self.savings_share)
+        return round(100 * low), round(100 * high)
 
     @property
     def reference_discount(self) -> float:
@@ -112,15 +133,16 @@ def overlap(cp: Terms, cdn: Terms) -> Terms:
     if cp.valid_from and cdn.valid_from:
         names.append("valid_from")
     clashes = [name for name in names if getattr(cp, name) != getattr(cdn, name)]
-    low = max(cp.discount_range[0], cdn.discount_range[0])
-    high = min(cp.discount_range[1], cdn.discount_range[1])
-    if low > high:
-        clashes.append("discount")
+    rate = "savings_share" if cp.savings_share or cdn.savings_share else "discount"
+    lows, highs = zip(*(_ends(getattr(side, rate)) for side in (cp, cdn)), strict=True)
+    if max(lows) > min(highs):
+        clashes.append(rate)
+    shared: dict[str, Any] = {rate: (max(lows), min(highs))}
     if clashes:
         raise mismatch(*((name, getattr(cp, name), getattr(cdn, name)) for name in clashes))
     return replace(
         cp,
-        discount=(low, high),
+        **shared,
         tolerance=min(cp.tolerance, cdn.tolerance),
         max_rounds=min(cp.max_rounds, cdn.max_rounds),
         valid_from=cp.valid_from or cdn.valid_from,
@@ -134,6 +156,14 @@ def mismatch(*clashes: tuple[str, object, object]) -> TermsError:
         f"{name} is {_show(cp)} for the provider and {_show(cdn)} for the CDN" for name, cp, cdn in clashes
     )
     return TermsError("the terms do not meet: " + "; ".join(parts), "TERMS_MISMATCH")
+
+
+def _ends(rate: float | tuple[float, float] | None) -> tuple[float, float]:
+    return rate if isinstance(rate, tuple) else (rate or 0.0, rate or 0.0)
+
+
+def _is_whole_percent(share: float) -> bool:
+    return 1 <= round(100 * share) <= 99 and abs(100 * share - round(100 * share)) < 1e-5
 
 
 def _show(value: object) -> str:

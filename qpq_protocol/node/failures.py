@@ -13,10 +13,9 @@ from qpq_protocol.errors import (
     TransportError,
 )
 from qpq_protocol.market.model import Role
-from qpq_protocol.node.windows import WindowError
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.opening import ROLES, WIRE_ROLES
-from qpq_protocol.protocol.rules import NAMES, Rule, Violation
+from qpq_protocol.protocol.rules import NAMES, Refusal, Rule, Violation
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
@@ -31,6 +30,24 @@ _MEANINGS = {
     "CANCELLED": "it was cancelled",
     "INTERNAL": "it failed internally",
 }
+_REFUSALS = {
+    Refusal.WINDOW_ENDED: ("TERMS_MISMATCH", "the window has already ended"),
+    Refusal.WINDOW_TAKEN: ("TERMS_MISMATCH", "it has already signed a deal for some of these hours"),
+    Refusal.ANSWERS_USED: ("LIMIT_EXCEEDED", "it has answered this partner as often as it will in 24 hours"),
+}
+"""For each, its error code and its meaning."""
+
+
+class RefusedError(TermsError):
+    """This side will not go on, although nobody broke a rule."""
+
+    def __init__(self, refusal: Refusal, message: str) -> None:
+        super().__init__(message, _REFUSALS[refusal][0])
+        self.refusal = refusal
+
+
+class _TurnedDownError(AbortedError, TermsError):
+    """The other side has refused for a cause that trying again at once would not change."""
 
 
 class Failure(NamedTuple):
@@ -51,6 +68,11 @@ def raise_unless_signed(negotiation: Negotiation) -> None:
 def aborted(entry: Entry) -> AbortedError:
     abort = entry.message.abort
     code = code_name(abort)
+    if abort.rule in _REFUSALS:
+        cause = _REFUSALS[Refusal(abort.rule)][1]
+        return _TurnedDownError(
+            f"{NAMES[entry.sender]} ended the negotiation with {code}: it says that {cause}", code
+        )
     causes = [_MEANINGS[code]] if code in _MEANINGS else []
     if abort.rule == Rule.CLOCK.number:
         causes = [f"{_clocks_differ()}. Compare it with that of {NAMES[entry.sender]}"]
@@ -75,8 +97,8 @@ def code_name(abort: pb.Abort) -> str:
 def classify(error: Exception, negotiation: Negotiation, own: Role, culprit: Role) -> Failure:
     if isinstance(error, TransportError | OSError | MemoryError):
         return Failure(error, None)
-    if isinstance(error, WindowError):
-        return Failure(error, _abort(error.code))
+    if isinstance(error, RefusedError):
+        return Failure(error, pb.Abort(code=_abort(error.code).code, rule=error.refusal))
     if isinstance(error, TermsError):  # The other side's hello lacks this side's method.
         return Failure(error, _abort(Rule.FEATURES.code, Rule.FEATURES))
     if not isinstance(error, Violation):

@@ -15,6 +15,7 @@ from qpq_protocol.audit.own_log import OwnLog
 from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
+from qpq_protocol.node.answers import AnswerCount
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.parties import PartyNode
 from qpq_protocol.node.session import SIGNING
@@ -36,12 +37,15 @@ class Served:
         folder: This negotiation's output folder.
         outcome: What was signed, or None after an error.
         error: What `Peer.negotiate` would have raised, or None.
+        answers_today: For a provider under a tariff or the savings method, how many answers this partner has had
+            in the last 24 hours, declined ones too. Otherwise None.
     """
 
     partner: str
     folder: Path
     outcome: Outcome | None
     error: Exception | None
+    answers_today: int | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,8 @@ class Host:
         tag: str,
         inbox: Inbox,
         cancel: threading.Event,
-        make_guard: Callable[[Path, Role], OverlapGuard],
+        make_guard: Callable[..., OverlapGuard],
+        turn: threading.Lock,
     ) -> Served | None:
         """Run one negotiation. `tag` names its folder, and is the same when the caller resumes.
 
@@ -92,17 +97,26 @@ class Host:
             self._send_receipt(finished[0], inbox)
             return None
         folder = resumed or self.out / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{tag}"
-        guard = make_guard(folder, self._node.caller)
+        guard = make_guard(folder, self._node.caller, turn=turn)
+        answers = self._answer_count(folder, partner, turn)
         try:
             self._node.check_certificates(listening=True)
-            outcome = self._run(folder, inbox, cancel, guard)
+            outcome = self._run(folder, inbox, cancel, guard, answers)
         except FolderInUse:
             return None
         except _CannotResume as refusal:
             return Served(partner, _abandon_unless_signed(folder), None, refusal.error)
         except Exception as error:
-            return Served(partner, folder, None, error)
-        return Served(partner, folder, replace(outcome, notes=(*outcome.notes, *guard.warnings)), None)
+            return Served(partner, folder, None, error, answers.today() if answers else None)
+        outcome = replace(outcome, notes=(*outcome.notes, *guard.warnings))
+        return Served(partner, folder, outcome, None, answers.today() if answers else None)
+
+    def _answer_count(self, folder: Path, partner: str, turn: threading.Lock) -> AnswerCount | None:
+        node = self._node
+        if not (isinstance(node, PartyNode) and node.role is Role.CP and node.mandate.method.answer_state):
+            return None
+        limit = node.limits.max_answers_per_day or node.mandate.method.answers_per_day
+        return AnswerCount(folder, partner, limit, turn)
 
     def unfinished(self) -> list[Path]:
         return sorted(seed.parent for seed in self.out.glob(f"*/{SEED}"))
@@ -139,6 +153,7 @@ class Host:
         inbox: Inbox,
         cancel: threading.Event | None,
         guard: OverlapGuard | None,
+        answers: AnswerCount | None = None,
         *,
         offline: bool = False,
     ) -> Outcome:
@@ -157,6 +172,7 @@ class Host:
                     progress=None,
                     cancel=cancel,
                     guard=guard,
+                    answers=answers,
                     offline=offline,
                 )
             except InputError as error:

@@ -2,40 +2,30 @@
 
 import time
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-from qpq_protocol._util.files import StrPath
-from qpq_protocol._util.folder import AGREEMENT, LOG, RESULT, TOTALS_CSV, WARM_START
+from qpq_protocol._util.folder import AGREEMENT, LOG, RESULT, WARM_START
+from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.result import load_private, load_result
 from qpq_protocol.bargaining.distributed import warm_start
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.protocol.choices import Choices
-from qpq_protocol.protocol.method import Method, MethodName
+from qpq_protocol.protocol.method import Method
 from qpq_protocol.protocol.methods.registry import METHODS
 
-MediatorName = Literal["cp", "cdn", "third-party"]
 
-_MEDIATORS = {None: None, "cp": Role.CP, "cdn": Role.CDN, "third-party": Role.MEDIATOR}
-
-
-def mediator_role(name: MediatorName | None) -> Role | None:
-    if name not in _MEDIATORS:
-        raise InputError(f"mediator must be cp, cdn or third-party, not {name!r}")
-    return _MEDIATORS[name]
-
-
-def checked_method(name: MethodName, choices: Choices) -> Method:
-    """The method of that name, if the choices can work with it now."""
-    if name not in METHODS:
+def check_choices(choices: Choices) -> Method:
+    """The method that the choices name, if they can work with it now."""
+    if choices.method not in METHODS:
         *others, last = METHODS
-        raise InputError(f"method must be {', '.join(others)} or {last}, not {name!r}")
-    terms = choices.terms
+        raise InputError(f"method must be {', '.join(others)} or {last}, not {choices.method!r}")
+    terms, method = choices.terms, METHODS[choices.method]
     if terms.valid_from and (terms.valid_from + terms.valid_for).timestamp() < time.time():
         raise InputError("the window that valid_from and valid_for give has already ended")
-    METHODS[name].check(choices)
-    return METHODS[name]
+    method.check(choices)
+    return method
 
 
 def check_threads(threads: int | None) -> None:
@@ -50,8 +40,14 @@ class WarmStart(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def checked_warm_start(folder: StrPath, provider: ContentProvider | None) -> WarmStart:
-    """What an earlier negotiation's folder offers. With the provider's tables, the content is checked too."""
+def checked_warm_start(choices: Choices, provider: ContentProvider | None) -> WarmStart:
+    """What the folder of `choices.warm_start` offers. With the provider's tables, the content is checked too."""
+    if (folder := choices.warm_start) is None:
+        return WarmStart(None)
+    if not METHODS[choices.method].has_rounds:
+        return WarmStart(
+            None, (f"The warm start was not used, since the method {choices.method} has no rounds.",)
+        )
     path = Path(folder, WARM_START)
     if provider and provider.cluster:
         raise InputError("a warm start cannot be combined with tables that a cluster holds")
@@ -73,8 +69,9 @@ def _why_none_was_left(folder: Path) -> str | None:
         return "has no result" if began and not (folder / AGREEMENT).exists() else None
     if load_private(folder / RESULT, RESULT).get("role") != Role.CP:
         return None
-    earlier = load_result(folder)
-    if not earlier.agreed:
+    if not load_result(folder).agreed:
         return "ended in no deal"
-    is_tariff = (folder / TOTALS_CSV).exists()  # Its one exchange counts as a round.
-    return "used a method without rounds" if is_tariff or not earlier.rounds else None
+    is_signed = (folder / AGREEMENT).exists()
+    if is_signed and not Agreement.load(folder / AGREEMENT).method.has_rounds:
+        return "used a method without rounds"
+    return None

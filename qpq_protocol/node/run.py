@@ -16,6 +16,7 @@ from qpq_protocol.compute.cluster import Cluster, interrupted_by
 from qpq_protocol.compute.workers import Threads, Workers
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
+from qpq_protocol.node.answers import AnswerCount
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.publisher import Publisher
@@ -94,12 +95,14 @@ class Node(ABC, Generic[_S]):
         progress: OnProgress | None,
         cancel: threading.Event | None,
         guard: WindowGuard | None = None,
+        answers: AnswerCount | None = None,
         offline: bool = False,
     ) -> Outcome:
         """Negotiate in `out`, or go on with the negotiation that it holds.
 
         Args:
             guard: In place of the one that refuses only a window that has ended.
+            answers: For a serving provider, its count of answers to this partner.
             offline: The links lead nowhere, so it does not matter whether the certificates are still good.
         """
         listening = links[0].source.listening
@@ -133,6 +136,7 @@ class Node(ABC, Generic[_S]):
                     progress=observation.on_round,
                     stage=publisher.stage,
                     guard=guard or WindowGuard(),
+                    answers=answers,
                 )
                 try:
                     session.negotiate()

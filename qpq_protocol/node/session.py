@@ -1,4 +1,11 @@
-"""One negotiation from start to end: speak in turn, judge what arrives, and write it down before acting."""
+"""One negotiation from start to end: speak in turn, judge what arrives, and write it down before acting.
+
+Every node keeps the same transcript, and the referee says whose turn it is. A session is a loop of three steps:
+speak if it is this node's turn and no other node holds more; otherwise take one frame; then send each link what it
+lacks. A message reaches the disk before it is sent, so a node never signs two messages for one place. To resume, the
+session reads its log back through the same referee, and the loop goes on. A broken call is only a link that is
+behind, so reconnecting and relaying need no code of their own.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -10,6 +17,7 @@ from qpq_protocol.errors import InDoubtError, InputError, NegotiationError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
 from qpq_protocol.node import failures
+from qpq_protocol.node.answers import AnswerCount
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.windows import Window, WindowGuard
@@ -51,6 +59,7 @@ class Session:
         author: None where the tables are not at hand. Then the referee has no workers either.
         stage: Puts this node's results on disk. It is called before this node signs or relays a signature.
         guard: Decides whether a party may commit itself to the deal's window.
+        answers: For a serving provider, its count of answers to this partner.
     """
 
     def __init__(
@@ -66,10 +75,11 @@ class Session:
         progress: Callable[[Progress], object],
         stage: Callable[[], object],
         guard: WindowGuard,
+        answers: AnswerCount | None,
     ) -> None:
         self._negotiation, self._transcript = negotiation, negotiation.transcript
         self._author, self._role, self._identity = author, role, identity
-        self._stage, self._guard = stage, guard
+        self._stage, self._guard, self._answers = stage, guard, answers
         self._is_prepared = self._is_staged = self._window_is_checked = False
         self._journal, self._links, self._deadlines, self._progress = journal, links, deadlines, progress
         self._blocks: list[Sequence[bytes]] = []
@@ -165,6 +175,14 @@ class Session:
         if isinstance(state, MethodState) and self._role is not Role.MEDIATOR and not self._window_is_checked:
             self._guard.check(Window.of(self._negotiation.joint.terms))
             self._window_is_checked = True
+            if self._answers:
+                self._answers.check()
+        if (
+            self._answers
+            and isinstance(state, MethodState)
+            and state is self._negotiation.joint.method.answer_state
+        ):
+            self._answers.take_one()
         self._say(self._author)
 
     def _say(self, author: MessageAuthor) -> None:

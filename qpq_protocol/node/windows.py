@@ -13,22 +13,17 @@ from qpq_protocol._util.folder import AGREEMENT, is_unfinished
 from qpq_protocol._util.lock import FolderInUse, FolderLock
 from qpq_protocol.audit.agreement import Agreement
 from qpq_protocol.audit.own_log import OwnLog
-from qpq_protocol.errors import InputError, TermsError, TransportError, VerificationError
+from qpq_protocol.errors import InputError, TransportError, VerificationError
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
+from qpq_protocol.node.failures import RefusedError
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import Chain
+from qpq_protocol.protocol.rules import Refusal
 
 _log = logging.getLogger(__name__)
 
 _LOCK_SECONDS = 30.0
-
-
-class WindowError(TermsError):
-    """This side will not sign for the window that the terms give."""
-
-    def __init__(self, message: str) -> None:
-        super().__init__(message, "TERMS_MISMATCH")
 
 
 class Window(NamedTuple):
@@ -63,11 +58,12 @@ class WindowGuard:
     """Decides whether a party may commit itself to a window. This one refuses only a window that has ended."""
 
     def check(self, window: Window) -> None:
-        """Raise `WindowError` to end the negotiation. It is called as soon as the terms have met."""
+        """Raise `RefusedError` to end the negotiation. It is called as soon as the terms have met."""
         if window.has_ended:
-            raise WindowError(
+            raise RefusedError(
+                Refusal.WINDOW_ENDED,
                 f"this negotiation is for {window}, which has ended, so nothing was signed. "
-                "Run both sides again to start afresh"
+                "Run both sides again to start afresh",
             )
 
     def signing(self, window: Window) -> AbstractContextManager[None]:
@@ -105,11 +101,13 @@ class OverlapGuard(WindowGuard):
     def check(self, window: Window) -> None:
         super().check(window)
         if self._refuse and (overlap := self._find_overlap(window)):
-            raise WindowError(f"{overlap}, and this server refuses a second deal for the same hours")
+            raise RefusedError(
+                Refusal.WINDOW_TAKEN, f"{overlap}, and this server refuses a second deal for the same hours"
+            )
 
     @contextmanager
     def signing(self, window: Window) -> Iterator[None]:
-        with self._turn, self._other_servers_kept_out():
+        with self._turn, other_servers_kept_out(self._folder.parent, needed=self._refuse):
             self.check(window)
             overlap = None if self._refuse else self._find_overlap(window)
             yield
@@ -118,12 +116,6 @@ class OverlapGuard(WindowGuard):
             self.warnings.append(
                 f"Note that {overlap}. Settle them together, so that no request is paid twice."
             )
-
-    def _other_servers_kept_out(self) -> AbstractContextManager[object]:
-        try:
-            return FolderLock(self._folder.parent, _LOCK_SECONDS) if self._refuse else nullcontext()
-        except FolderInUse as error:  # It will pass, so the negotiation must stay fit to resume.
-            raise TransportError(str(error), "TIMEOUT") from None
 
     def _find_overlap(self, window: Window) -> str | None:
         for folder in sorted(self._folder.parent.iterdir(), reverse=True):
@@ -141,6 +133,14 @@ class OverlapGuard(WindowGuard):
         except (InputError, VerificationError, OSError):
             _log.warning("%s cannot be read, so an overlap with it would go unnoticed", folder)
         return None
+
+
+def other_servers_kept_out(out: Path, *, needed: bool) -> AbstractContextManager[object]:
+    """Lock the folder that replicas share, if that is `needed`."""
+    try:
+        return FolderLock(out, _LOCK_SECONDS) if needed else nullcontext()
+    except FolderInUse as error:  # It will pass, so the negotiation must stay fit to resume.
+        raise TransportError(str(error), "TIMEOUT") from None
 
 
 class _Deal(NamedTuple):

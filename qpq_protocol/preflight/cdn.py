@@ -10,11 +10,11 @@ from qpq_protocol.bargaining.caching.placement import require_capacities
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.deliveries import Deliveries
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.market.model import Catalogue
-from qpq_protocol.market.observed import Observed
 from qpq_protocol.market.schema import ANY_ZONE, ITEM, LINKS, ORIGIN, SIZE, USERS, ZONE
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.preflight.findings import Findings
 from qpq_protocol.preflight.provider import check_sizes
 from qpq_protocol.tables.folder import Folder
 from qpq_protocol.tables.ids import ranked
@@ -58,7 +58,11 @@ def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
             f"no link costs less than the price of {terms.price:g} per GB: are the two in the same unit?"
         )
     saving = largest_saving(cdn, caching=caching)
-    if not caching and (waived := terms.price * terms.discount_range[0]) >= saving:
+    if (
+        terms.discount is not None
+        and not caching
+        and (waived := terms.price * terms.discount_range[0]) >= saving
+    ):
         findings.warnings.append(
             f"the discount gives away {waived:.4g} per GB and a cache saves at most {saving:.4g}, so the CDN "
             "can gain only from items of other sizes: a deal is unlikely"
@@ -122,7 +126,7 @@ def check_against(cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
             findings.warnings.append(f"some caches hold more than their capacity in GB: {listed(overfull)}")
 
 
-def check_observed(observed: Observed, cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
+def check_observed(observed: Deliveries, cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
     """What a negotiation would find only after its last round."""
     findings.warnings += observed.doubts(catalogue)
     if catalogue.zones:

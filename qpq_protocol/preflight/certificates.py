@@ -8,10 +8,10 @@ from pathlib import Path
 
 from qpq_protocol._util.files import read_small
 from qpq_protocol._util.text import quoted
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.pki.chain import CertificateError, as_ascii, read_pem
 from qpq_protocol.pki.identity import Identity, identity_files
 from qpq_protocol.pki.trust import Trust
-from qpq_protocol.preflight.findings import Findings
 
 _SOON = timedelta(days=30)
 

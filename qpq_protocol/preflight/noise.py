@@ -3,10 +3,10 @@
 from qpq_protocol.bargaining.advice import best_alone
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.preflight.cdn import largest_saving
-from qpq_protocol.preflight.findings import Findings
 
 SUGGESTED, TOLERABLE = 0.02, 0.05
 """Scales of noise, as shares of the stake. docs/privacy.md has what each costs."""
@@ -27,6 +27,11 @@ def stake(party: ContentProvider | Cdn, terms: Terms, workers: Workers) -> float
 def check_noise(
     party: ContentProvider | Cdn, scale: float, terms: Terms, workers: Workers, findings: Findings
 ) -> None:
+    if terms.savings_share and isinstance(party, ContentProvider):
+        findings.warnings.append(
+            "under the savings method no revenue crosses, so noise on them only costs gain"
+        )
+        return
     if (most := stake(party, terms, workers)) <= 0:
         findings.warnings.append(
             f"the noise may drown the deal: its scale is {scale:.3g}, and on these terms this side's tables show "
@@ -34,7 +39,7 @@ def check_noise(
         )
         return
     what = (
-        f"a cache saves at most {most:.3g} per GB beyond the discount"
+        f"a cache saves at most {most:.3g} per GB{' beyond the discount' * (not terms.savings_share)}"
         if isinstance(party, Cdn)
         else f"a swapped request gains the provider {most:.3g} at best, on average"
     )

@@ -10,10 +10,10 @@ from qpq_protocol.bargaining.advice import gain_alone, on_gain_alone
 from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.baseline import GIVEN
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.preflight.findings import Findings
 
 _LARGEST_LIKELY_GB = 200
 
@@ -66,6 +66,8 @@ def check_provider(
             f"at a price of {terms.price:g} per GB the baseline makes no profit: "
             "are the sizes in GB, and the price and the revenues in the same unit?"
         )
+    if terms.savings_share:  # What it can gain depends on the costs that the CDN will post.
+        return
     if not model.problem.ideal:
         findings.warnings.append(
             "no policy gives the provider a gain on these terms, so there will be no deal"

@@ -1,12 +1,13 @@
 """What a method must supply for a party: its messages, their replay, and its gain from the result."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple, assert_never
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, assert_never
 
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Catalogue
+from qpq_protocol.market.tariff.baseline_check import check_baseline
 from qpq_protocol.market.tariff.posting import Tariff
 from qpq_protocol.market.tariff.totals import Totals
 from qpq_protocol.outcome import share
@@ -47,6 +48,8 @@ class Bargainer(ABC):
         self.notes: list[str] = []
         """Private explanations of its decision."""
         self.replayed_proposals = 0
+        self.unreplayed: list[str] = []
+        """Sentences on what a replay had to take as it was sent."""
 
     @property
     @abstractmethod
@@ -73,18 +76,25 @@ class Bargainer(ABC):
         worth, table = self.appraise(), self.referee.on_the_table()
         assert table
         self.gain, self.disclosed = worth.gain, (max(worth.shown_gain, 0.0), worth.shown_utility)
-        least = self.mandate.choices.min_gain * (self.baseline_utility or 0.0)
-        if not (worth.gain > 0 and worth.gain >= least and worth.acceptable):
+        if not (self._is_enough(worth.gain) and worth.acceptable):
             return pb.Decision(accept=False)
-        return pb.Decision(
-            accept=True, policy_digest=table.policy_digest, discount=table.discount, gain=self._disclosure()
-        )
+        return pb.Decision(accept=True, gain=self._disclosure(), **table._asdict())
+
+    def for_replay(self) -> dict[str, object]:
+        """What a replay needs beside this party's tables, as JSON."""
+        return self.mandate.choices.for_replay()
+
+    def take_from_replay(self, stored: Mapping[str, Any], source: object) -> None:  # noqa: B027 (optional)
+        """Take up what `for_replay` has stored in `source`, beyond the choices."""
+
+    def _is_enough(self, gain: float) -> bool:
+        return gain > 0 and gain >= self.mandate.choices.min_gain * (self.baseline_utility or 0.0)
 
     def _meters_allow(self, catalogue: Catalogue, tariff: Tariff, totals: Totals) -> bool:
         """Whether the baseline in `totals` can be true, by the CDN's observed traffic if it has any."""
         if not self.mandate.observed:
             return True
-        check = self.mandate.observed.check(catalogue, tariff, totals)
+        check = check_baseline(self.mandate.observed, catalogue, tariff, totals)
         self.notes += check.notes
         return not check.contradicted
 
@@ -94,7 +104,7 @@ class Bargainer(ABC):
 
     def _disclosure(self) -> pb.Gain:
         gain, utility = self.disclosed
-        match form := self.mandate.choices.disclose:
+        match form := self.mandate.method.disclosure(self.mandate.choices):
             case "commitment":
                 return pb.Gain(commitment=gain_commitment(self.secrets("gain"), gain, utility))
             case "absolute":

@@ -2,7 +2,7 @@
 
 import operator
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -49,16 +49,21 @@ def decode_catalogue(
     if (len(items), len(zones)) != (item_count, zone_count):
         raise Violation(rule, "the catalogue is shorter than the market says")
     for ids in (items, zones):
-        rule.require(all(map(operator.lt, ids, ids[1:])), "the catalogue's ids do not ascend")
-        joined = "\n".join(ids)  # Nothing composes with a line feed.
-        rule.require(
-            all(ids)
-            and max(map(len, ids if joined.isascii() else map(str.encode, ids)), default=0) <= MAX_ID_BYTES
-            and unicodedata.is_normalized("NFC", joined),
-            f"an id is empty, longer than {MAX_ID_BYTES} bytes, or not in Unicode NFC",
-        )
+        check_ids(ids, rule, "the catalogue's ids")
     direct = DirectDemand(np.concatenate(requests), np.concatenate(popularity)) if caching else None
     return Catalogue(tuple(items), np.concatenate(sizes), tuple(zones)), direct
+
+
+def check_ids(ids: Sequence[str], rule: Rule, name: str) -> None:
+    """They must ascend strictly, and each must be in its one canonical form."""
+    rule.require(all(map(operator.lt, ids, ids[1:])), f"{name} do not ascend")
+    joined = "\n".join(ids)  # Nothing composes with a line feed.
+    rule.require(
+        all(ids)
+        and max(map(len, ids if joined.isascii() else map(str.encode, ids)), default=0) <= MAX_ID_BYTES
+        and unicodedata.is_normalized("NFC", joined),
+        f"an id is empty, longer than {MAX_ID_BYTES} bytes, or not in Unicode NFC",
+    )
 
 
 def present(array: _T | None, rule: Rule, name: str) -> _T:

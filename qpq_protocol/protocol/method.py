@@ -5,18 +5,21 @@ Nothing here needs compiled code, so that a log without blocks verifies quickly.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
-from qpq_protocol.market.model import Role
+from qpq_protocol.market.findings import Findings
+from qpq_protocol.market.model import Catalogue, Role
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.protocol.choices import Choices, Refusals
+from qpq_protocol.protocol.choices import Choices, Disclosure, MethodName, Refusals
 from qpq_protocol.protocol.states import MethodState, Transition, When
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
-MethodName = Literal["dcr", "ccr", "tariff"]
+if TYPE_CHECKING:
+    from qpq_protocol.market.cdn import Cdn
+    from qpq_protocol.market.provider import ContentProvider
 
 CANNOT_GAIN = {Role.CP: pb.REASON_CP_CANNOT_GAIN, Role.CDN: pb.REASON_CDN_CANNOT_GAIN}
 PROVEN = {pb.REASON_CONVERGED, pb.REASON_NO_COMMON_GAIN, *CANNOT_GAIN.values()}
@@ -54,10 +57,34 @@ class Method(ABC):
     """Whether every user's list of candidates crosses the wire."""
     keeps_blocks: ClassVar[bool]
     """Whether every node keeps the blocks, asked or not."""
+    has_rounds: ClassVar[bool] = False
+    """Whether the parties exchange proposals, which a warm start can begin from."""
+    posts_costs: ClassVar[bool] = False
+    """Whether the CDN posts its costs. The policy then never crosses, and what is signed is a commitment to it."""
+    shares_savings: ClassVar[bool] = False
+    """Whether the rebate is a share of the metered saving, and not a discount."""
+    answer_state: ClassVar[MethodState | None] = None
+    """The state in which the provider answers costs that the CDN has posted, if it ever does."""
+    answers_per_day: ClassVar[int | None] = None
+    """How many such answers a serving provider gives one partner, unless its limits say otherwise."""
+    fairness_rests_on: ClassVar[str]
+    """Whose unchecked word it is that the policy is the fair one."""
 
     def check(self, choices: Choices) -> None:
         """Raise an `InputError` that names every choice that cannot work."""
+        is_share = choices.terms.savings_share is not None
         refusals = choices.refusals() | self._refusals(choices)
+        refusals |= {
+            f"the method {self.name} pays a discount: a savings share needs --method savings (method=)": (
+                is_share and not self.shares_savings
+            ),
+            f"the method {self.name} pays no discount: give --savings-share (savings_share=) in its place": (
+                self.shares_savings and not is_share
+            ),
+            "observed traffic is the CDN's to give, except under the savings method": (
+                choices.observed is not None and choices.role is Role.CP and not self.shares_savings
+            ),
+        }
         if problems := [problem for problem, applies in refusals.items() if applies]:
             raise InputError(*problems)
 
@@ -65,8 +92,23 @@ class Method(ABC):
         crosses, stays, caveat = self._privacy(choices)
         first = "this side's certificate, terms and limits, and a salted digest of its tables"
         return PrivacyStatement(
-            [first, *crosses, f"with a deal, {_GAINS[choices.disclose]}"], [*stays, "min_gain"], caveat
+            [first, *crosses, f"with a deal, {_GAINS[self.disclosure(choices)]}"],
+            [*stays, "min_gain"],
+            caveat,
         )
+
+    def disclosure(self, choices: Choices) -> Disclosure:
+        """The form in which a party with these choices states its gain."""
+        return choices.disclose
+
+    def preflight(  # noqa: B027 (a method may have nothing to add)
+        self,
+        choices: Choices,
+        party: "ContentProvider | Cdn",
+        catalogue: Catalogue | None,
+        findings: Findings,
+    ) -> None:
+        """Add what `qpq check` should say under this method alone. A CDN may know the provider's catalogue."""
 
     @abstractmethod
     def check_hellos(self, hellos: Mapping[Role, pb.Hello]) -> None:
@@ -84,10 +126,11 @@ class Method(ABC):
 
 
 class OnTheTable(NamedTuple):
-    """What a yes must repeat."""
+    """The policy digest, and the discount or the share, that an accepting decision must quote."""
 
     policy_digest: bytes
-    discount: float
+    discount: float = 0.0
+    savings_percent: int = 0
 
 
 class MethodReferee(ABC):

@@ -168,14 +168,15 @@ class Negotiation:
             statement.reason = _DECLINED[entry.sender]
             return When.NO_DEAL
         if table := self.referee.on_the_table():
-            statement.policy_digest, statement.discount = table
+            statement.policy_digest, statement.discount, statement.savings_percent = table
         elif entry.sender is Role.CP:
             statement.policy_digest, statement.discount = decision.policy_digest, decision.discount
         low, high = self.joint.terms.discount_range
         Rule.DECISION.require(
             (decision.policy_digest, decision.discount) == (statement.policy_digest, statement.discount)
-            and low <= decision.discount <= high,
-            "the decision is on another policy or another discount",
+            and low <= decision.discount <= high
+            and decision.savings_percent == statement.savings_percent,
+            "the decision is on another policy, or on another discount or share",
         )
         gain = decision.gain
         Rule.DECISION.require(
@@ -223,6 +224,7 @@ class Negotiation:
                 signatory.ClearField("gain")
         if not statement.agreed:
             statement.policy_digest, statement.discount = self.referee.baseline_digest, 0.0
+            statement.savings_percent = 0
         if self.rulings:
             statement.rounds = len(self.rulings)
             statement.ruling.CopyFrom(self.rulings[self.referee.policy_round - 1 if statement.agreed else -1])

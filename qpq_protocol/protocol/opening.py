@@ -16,6 +16,7 @@ FEATURES = (
     "ccr",
     "discount-range",
     "fixed-penalty",
+    "savings",
     "tariff",
     "unequal-power",
     "warm-start",

@@ -91,7 +91,7 @@ class Party:
             self._identity.chain,
             self._secrets("nonce"),
             self._mandate.choices.limits,
-            mediator=self._mandate.choices.mediator,
+            mediator=self._mandate.choices.host,
             listening=self._listening,
             commitment=envelope.inputs_commitment(self._secrets("inputs"), self._inputs_digest),
         )

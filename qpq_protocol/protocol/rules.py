@@ -1,6 +1,6 @@
 """The specification's numbered rules that a receiver enforces, each with the error code that it sends."""
 
-from enum import Enum
+from enum import Enum, IntEnum
 
 from qpq_protocol.market.model import Role
 
@@ -50,10 +50,19 @@ class Rule(Enum):
     MARGINS = 507, "BAD_PROPOSAL"
     SOLUTION = 508, "BAD_PROPOSAL"
     # A tariff.
-    TARIFF_SIZE = 511, "LIMIT_EXCEEDED"  # Exhausting the provider's memory with groups.
+    TARIFF_SIZE = 511, "LIMIT_EXCEEDED"  # Exhausting the provider's memory with a tariff, or with a posting.
     TARIFF = 512, "BAD_MARKET"  # Indices that would lead a kernel out of its arrays.
     PLAN = 513, "BAD_PROPOSAL"  # A discount outside the agreed range, or a slack that fakes a small gap.
     TOTALS = 514, "BAD_PROPOSAL"  # Totals that no policy could have, such as a remainder that costs nothing.
+    # The savings method.
+    POSTING = (
+        521,
+        "BAD_MARKET",
+    )  # Indices that would lead a kernel out of its arrays, or a cost that is no number.
+    OFFER = (
+        522,
+        "BAD_PROPOSAL",
+    )  # A share outside the agreed range, or a figure that says more than two digits.
     # The outcome.
     DECISION = 601, "FALSE_STATEMENT"  # A yes to another policy or another discount.
     STATEMENT = 602, "FALSE_STATEMENT"  # A signature on something other than what was negotiated.
@@ -67,6 +76,14 @@ class Rule(Enum):
         """Raise unless the rule holds. `detail` says what is wrong, from public facts alone."""
         if not holds:
             raise Violation(self, detail)
+
+
+class Refusal(IntEnum):
+    """Why a party ends a negotiation in which nobody broke a rule. An abort has the number in place of a rule's."""
+
+    WINDOW_ENDED = 901
+    WINDOW_TAKEN = 902
+    ANSWERS_USED = 903
 
 
 class Violation(Exception):

@@ -41,6 +41,8 @@ class Stance:
             issued_at=self.issued_at,
             method=self.method.wire,
             noisy=self.noisy,
+            savings_percent_low=terms.savings_percents[0],
+            savings_percent_high=terms.savings_percents[1],
         )
 
     @classmethod
@@ -48,10 +50,14 @@ class Stance:
         Rule.TERMS_VALID.require(wire.method in _BY_WIRE, "the terms name no method")
         if max(wire.issued_at, wire.valid_from, wire.valid_seconds) >= LATEST_TIME or not wire.issued_at:
             raise Violation(Rule.TERMS_VALID, "a time in the terms is out of range")
+        discounts = wire.discount_low, wire.discount_high
+        shares = wire.savings_percent_low / 100, wire.savings_percent_high / 100
+        is_share = _BY_WIRE[wire.method].shares_savings
         try:
             terms = Terms(
                 wire.price,
-                (wire.discount_low, wire.discount_high),
+                None if is_share and not any(discounts) else discounts,
+                savings_share=shares if is_share or any(shares) else None,
                 cp_power=wire.cp_power,
                 caching=wire.caching,
                 tolerance=wire.tolerance,

@@ -16,6 +16,7 @@ from qpq_protocol.market.effects import Effects
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.tariff.totals import TariffDeal
 from qpq_protocol.outcome import REASONS, Gains, Outcome, Progress
+from qpq_protocol.protocol.methods.savings.referee import Forecasts, SavingsReferee
 
 SOLVE = "solve"
 """The role in a result that was found in one place."""
@@ -48,11 +49,27 @@ class Facts:
     rounds: list[Progress] = field(default_factory=list)
     forecast: Forecast | None = None
     tariff_deal: TariffDeal | None = None
+    forecasts: Forecasts | None = None
+    """After a deal under the savings method, what the provider offered."""
     private: Private | None = None
+
+    @property
+    def rebate(self) -> float | None:
+        """The expected rebate, as exactly as this folder's owner knows it."""
+        if self.outcome and self.outcome.savings_share:
+            own = self.private.outcome.details.get("forecast_rebate") if self.private else None
+            return self.forecasts.rebate if own is None and self.forecasts else own
+        return (
+            self.price * (self.outcome.discount or 0) * self.gigabytes[2]
+            if self.outcome and self.gigabytes
+            else None
+        )
 
     @property
     def gigabytes(self) -> tuple[float, float, float] | None:
         """The expected traffic without the deal and with it, and the part that is discounted."""
+        if self.private and (own := self.private.effects.get("gigabytes")):
+            return own[0], own[1], 0.0
         if forecast := self.forecast:
             amounts = forecast.baseline, forecast.agreed, forecast.discounted
             before, after, discounted = (math.fsum(requests * forecast.sizes) for requests in amounts)
@@ -93,6 +110,7 @@ def read_facts(folder: Path, trust: PartyTrustLike | None) -> Facts:
         rounds=_rounds(folder / LOG) if LOG in checked else [],
         forecast=Forecast.load(folder / FORECAST_CSV) if FORECAST_CSV in checked else None,
         tariff_deal=files.tariff_deal,
+        forecasts=referee.forecasts if isinstance(referee := files.referee, SavingsReferee) else None,
         private=private,
     )
 
@@ -120,13 +138,25 @@ def _private(folder: Path) -> Private | None:
     if not path.exists():
         return None
     role, outcome = load_private(path, RESULT).get("role"), load_result(folder)
-    optional = (*outcome.gains, *outcome.money, *outcome.baseline_utility, outcome.discount, outcome.gap)
+    optional = (
+        *outcome.gains,
+        *outcome.money,
+        *outcome.baseline_utility,
+        outcome.discount,
+        outcome.savings_share,
+        outcome.gap,
+    )
     _require(
         role in ("cp", "cdn", "mediator", SOLVE)
         and outcome.reason in tuple(REASONS)
         and isinstance(outcome.rounds, int)
         and isinstance(outcome.details, dict)
-        and all(map(_is_number, (*outcome.details.values(), *(v for v in optional if v is not None))))
+        and all(
+            map(
+                _is_number,
+                (*(v for v in outcome.details.values() if v == v), *(v for v in optional if v is not None)),
+            )
+        )
         and all(isinstance(note, str) for note in outcome.notes),
         path,
     )

@@ -2,10 +2,11 @@
 
 from qpq_protocol.audit.signers import BY_ROLE, ROLES_UNCHECKED
 from qpq_protocol.market.model import Role
-from qpq_protocol.outcome import REASONS, Outcome, missed_at_the_limit
+from qpq_protocol.outcome import Outcome, missed_at_the_limit
 from qpq_protocol.report.facts import SOLVE, Facts
 from qpq_protocol.report.markup import Content, Markup, foreign, tag
 from qpq_protocol.report.parts import PARTIES, PRIVATE, figure, percent, price_per_gb, unit
+from qpq_protocol.report.sources import source_of_gain, why_no_deal
 
 _AUDIENCES = {
     "cp": "The provider's copy",
@@ -22,6 +23,8 @@ def headline(facts: Facts) -> str:
     if not outcome.agreed:
         return "No deal"
     word = "Agreed" if facts.agreement else "A fair deal"
+    if outcome.savings_share:
+        return f"{word}: {outcome.savings_share:.0%} of the metered saving is paid back"
     return f"{word}: {100 * (outcome.discount or 0):.4g}% off newly recommended titles"
 
 
@@ -53,12 +56,12 @@ def _warning(facts: Facts) -> Markup | None:
 
 def _summary(facts: Facts, outcome: Outcome) -> str:
     if facts.failure:
-        claim = (
-            f"a deal at a discount of {100 * (outcome.discount or 0):.4g}%" if outcome.agreed else "no deal"
-        )
+        what = "savings share" if outcome.savings_share else "discount"
+        rate = 100 * (outcome.savings_share or outcome.discount or 0)
+        claim = f"a deal at a {what} of {rate:.4g}%" if outcome.agreed else "no deal"
         return f"Its statement claims {claim}. No other figure is shown, since none can be relied on."
     if not outcome.agreed:
-        reason = REASONS[outcome.reason]
+        reason = why_no_deal(facts.private.outcome if facts.private else outcome)
         return f"{reason[0].upper()}{reason[1:]}. Recommendations and prices stay as they are."
     text = f"The price is {price_per_gb(facts.price, facts.currency)}."
     if outcome.valid_from and outcome.valid_until:
@@ -99,10 +102,10 @@ def _both(cp: str, cdn: str) -> Content:
 
 def _cards(facts: Facts, outcome: Outcome) -> Markup:
     cards = [_gain(facts, outcome, side) for side in range(2)]
-    if facts.gigabytes:
-        gigabytes = facts.gigabytes[2]
-        rebate = facts.price * (outcome.discount or 0) * gigabytes
-        note = f"from the CDN to the provider, on {figure(gigabytes, decimals=0)} GB"
+    if (rebate := facts.rebate) is not None:
+        note = "from the CDN to the provider, by the provider's forecast. What is paid follows the meters."
+        if facts.gigabytes and not outcome.savings_share:
+            note = f"from the CDN to the provider, on {figure(facts.gigabytes[2], decimals=0)} GB"
         cards.append(
             tag(
                 "div.card",
@@ -134,7 +137,9 @@ def _gain(facts: Facts, public: Outcome, side: int) -> Markup:
     elif money is not None:
         lines = [tag("p.big.up", figure(money, signed=True), money_mark), tag("p", unit(facts.currency))]
     else:
-        lines = [tag("p.big.unknown", "Not disclosed"), tag("p", "It checked its own gain before it signed")]
+        lines = [tag("p.big.unknown", "Not disclosed"), tag("p", "It signed on its own figures")]
+    if (gain is not None or money is not None) and (source := source_of_gain(own, side)):
+        lines.append(tag("p", source))
     noisy = facts.agreement and getattr(facts.agreement.statement, own.gains._fields[side]).noisy
     if noisy and not (gain_mark or money_mark):
         lines.append(tag("p", "as stated, from a noisy copy of its data"))

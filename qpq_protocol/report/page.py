@@ -8,6 +8,7 @@ from qpq_protocol.report.header import header, headline
 from qpq_protocol.report.markup import Markup, tag
 
 _SECTIONS = (
+    sections.saving,
     sections.effects,
     sections.titles,
     sections.groups,

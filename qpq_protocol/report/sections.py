@@ -9,7 +9,7 @@ import numpy as np
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.text import counted
 from qpq_protocol.market.model import Role
-from qpq_protocol.outcome import detail
+from qpq_protocol.outcome import shown_details
 from qpq_protocol.report import charts
 from qpq_protocol.report.facts import Facts
 from qpq_protocol.report.markup import Content, Markup, foreign, tag
@@ -25,6 +25,7 @@ from qpq_protocol.report.parts import (
     table,
     unit,
 )
+from qpq_protocol.report.sources import source_of_fairness
 
 _TITLES = 8
 _EFFECTS = {
@@ -52,7 +53,8 @@ def convergence(facts: Facts) -> Markup | None:
         missed = shortfall(max(outcome.gap or 0, 1e-6))
         lead += f" The product of their gains is within {missed} of the best possible"
         lead += " with the caches as the CDN last placed them" * facts.agreement.terms.caching
-        lead += ", for the noisy data that they negotiated on." if outcome.noisy else "."
+        lead += ", for the noisy data that they negotiated on" * outcome.noisy
+        lead += f", by {source_of_fairness(outcome)}."
         if math.isinf(rounds[0].gap):
             lead += " The gap starts with the first proposal from which both gain."
     else:
@@ -116,8 +118,8 @@ def _account(facts: Facts, side: int) -> Markup | None:
     utility, gain = own.baseline_utility[side], own.money[side]
     if not (amounts and gigabytes) or utility is None or gain is None:
         return None
-    before, after, discounted = (facts.price * amount for amount in gigabytes)
-    fees, rebate = np.array([before, after]), np.array([0, (own.discount or 0) * discounted])
+    before, after = (facts.price * amount for amount in gigabytes[:2])
+    fees, rebate = np.array([before, after]), np.array([0, facts.rebate or 0.0])
     if side == 0:
         lines = {"Revenue": np.array(amounts), "Delivery fees": -fees, "Rebate": rebate}
     else:
@@ -218,6 +220,26 @@ def groups(facts: Facts) -> Markup | None:
     return section("Traffic that moved most", lead, tag("div.card", table("groups", header, rows)))
 
 
+def saving(facts: Facts) -> Markup | None:
+    """Under the savings method: how the rebate will be worked out, and what the provider forecast."""
+    if not (facts.forecasts and facts.outcome and facts.outcome.agreed):
+        return None
+    share, saved, cdn_gain = facts.forecasts
+    rows = {
+        "Saving on delivery": saved,
+        "Rebate": facts.forecasts.rebate,
+        "CDN's gain after the rebate": cdn_gain,
+    }
+    cells = ([name, figure(value, like=saved)] for name, value in rows.items())
+    header = ("", "The provider's forecast" + (f", in {facts.currency}" if facts.currency else ""))
+    lead = (
+        f"After the window, the CDN pays back {share:.0%} of what its deliveries cost less than in a window without "
+        "a deal, and never more than it gained. The forecasts below are rounded down to two digits, nobody has "
+        "checked them, and no payment depends on them."
+    )
+    return section("What will be paid", lead, tag("div.card", table("forecasts", header, cells)))
+
+
 def _before_and_after(old: float, new: float, like: float) -> list[str]:
     """The change is that of the figures as they are shown."""
     decimals, shown = decimals_for(like, 0), partial(figure, like=like, decimals=0)
@@ -237,7 +259,7 @@ def notes(facts: Facts) -> Markup | None:
     if not facts.private:
         return None
     own = facts.private.outcome
-    details = (": ".join(detail(name, value, figure)) for name, value in own.details.items())
+    details = (": ".join(detail) for detail in shown_details(own, figure))
     if not (lines := [*own.notes, *details]):
         return None
     items = tag("ul.card", (tag("li", foreign(line)) for line in lines))
@@ -248,13 +270,17 @@ def record(facts: Facts) -> Markup | None:
     if not (facts.agreement and facts.outcome) or facts.failure:
         return None
     agreement, statement, terms = facts.agreement, facts.agreement.statement, facts.agreement.terms
-    low, high = (f"{100 * end:.4g}%" for end in terms.discount_range)
+    ends = terms.savings_percents if terms.savings_share else [100 * end for end in terms.discount_range]
+    low, high = (f"{end:.4g}%" for end in ends)
     rows: dict[str, Content] = {
         "Method": agreement.method.summary,
         "Price": price_per_gb(terms.price, facts.currency),
-        "Discount on the table": low if low == high else f"{low} to {high}",
+        f"{'Share' if terms.savings_share else 'Discount'} on the table": low
+        if low == high
+        else f"{low} to {high}",
         "Bargaining power": f"{100 * terms.cp_power:.4g}% provider, {100 * (1 - terms.cp_power):.4g}% CDN",
         "Caches": "the CDN may change what they hold" if terms.caching else "as they were",
+        "Fairness rests on": agreement.method.fairness_rests_on,
         "Negotiation": tag("code", statement.negotiation_id.hex()),
         "Policy digest": tag("code", statement.policy_digest.hex()),
         "Provider's certificate": tag("code", agreement.chains[Role.CP].sha256.hex()),

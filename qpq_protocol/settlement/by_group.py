@@ -6,7 +6,7 @@ import numpy as np
 
 from qpq_protocol.market.tariff.totals import TariffDeal
 from qpq_protocol.settlement.drift import Drift, drift
-from qpq_protocol.settlement.matching import Matched, delivered_gigabytes, ratio, zone_indices
+from qpq_protocol.settlement.matching import Matched, delivered_gigabytes, ratio
 from qpq_protocol.settlement.traffic import Traffic
 from qpq_protocol.tables.ids import find
 
@@ -19,7 +19,7 @@ def match_totals(traffic: Traffic, deal: TariffDeal | None) -> Matched:
     catalogue, grouping, totals = deal.catalogue, deal.tariff.grouping, deal.totals
     items = find(traffic.items, catalogue.items)[traffic.item_index]
     has_zones = traffic.tells_zones_apart(catalogue.zones)
-    zones = zone_indices(traffic, catalogue.zones) if has_zones else np.zeros(len(items), np.int32)
+    zones = traffic.zones_among(catalogue.zones) if has_zones else np.zeros(len(items), np.int32)
     known = (items >= 0) & (zones >= 0)
     sizes = catalogue.sizes[items] * known
     in_policy, straying = known.copy(), Drift()

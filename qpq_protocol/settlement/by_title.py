@@ -9,7 +9,7 @@ from qpq_protocol._util.arrays import Floats
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.schema import ANY_ZONE
 from qpq_protocol.settlement.drift import drift
-from qpq_protocol.settlement.matching import Matched, ratio, zone_indices
+from qpq_protocol.settlement.matching import Matched, ratio
 from qpq_protocol.settlement.traffic import Traffic
 from qpq_protocol.tables.ids import find
 
@@ -47,7 +47,7 @@ def _without_zones(forecast: Forecast) -> Forecast:
 def _match(traffic: Traffic, forecast: Forecast) -> NDArray[np.intp]:
     """For each row of the traffic, the forecast's row or -1."""
     zones, items = (
-        zone_indices(traffic, forecast.zones),
+        traffic.zones_among(forecast.zones),
         find(traffic.items, forecast.items)[traffic.item_index],
     )
     wanted = zones.astype(np.int64) * len(forecast.items) + items

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import assert_never
 
 import numpy as np
 
@@ -18,13 +16,12 @@ from qpq_protocol.audit.verify import VerifiedFiles, verify_files
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.forecast import Forecast
 from qpq_protocol.market.model import Catalogue
+from qpq_protocol.market.timed_rows import Span
+from qpq_protocol.protocol.methods.savings.referee import SavingsReferee
 from qpq_protocol.settlement.by_group import match_totals
 from qpq_protocol.settlement.by_title import match_forecast
 from qpq_protocol.settlement.matching import Matched
 from qpq_protocol.settlement.traffic import Traffic
-
-Span = tuple[datetime, datetime]
-"""From a start, up to an end that is not included."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,17 +33,18 @@ class Deal:
     signers: Signers
     catalogue: Catalogue
     """Under DCR and CCR, only the items that the baseline or the policy recommends."""
-    match: Callable[[Traffic], Matched]
     digest: str
-    """Of the file that `match` works from."""
+    """Of the file that the rest comes from."""
+    match: Callable[[Traffic], Matched] | None = None
+    """Under a discount: sets traffic against the forecast."""
+    offered: SavingsReferee | None = None
+    """Under a savings share: holds the posting and the provider's forecasts."""
 
     @staticmethod
     def open(folder: Path, trust: PartyTrust) -> "Deal":
         if folder.is_file():
             raise InputError(f"{folder} is a file: settling needs the negotiation's whole output folder")
-        files = verify_files(folder, trust)
-        assert files.signers
-        return Deal(folder, files.agreement, files.signers, *_expectation(folder, files))
+        return _opened(folder, verify_files(folder, trust))
 
     @property
     def window(self) -> Span | None:
@@ -66,25 +64,25 @@ class Deal:
         return self.agreement.terms.price * self.discount
 
 
-def _expectation(folder: Path, files: VerifiedFiles) -> tuple[Catalogue, Callable[[Traffic], Matched], str]:
-    match name := files.agreement.method.name:
-        case "dcr" | "ccr":
-            path = folder / FORECAST_CSV
-            if not (path.exists() and (folder / LOG).exists()):
-                raise InputError(f"settling needs {FORECAST_CSV}, and the {LOG} that seals it, in {folder}")
-            if FORECAST_CSV not in files.checked:
-                raise VerificationError(f"{path} is not among the files that the log's owner sealed")
-            forecast = Forecast.load(path)
-            catalogue = Catalogue(forecast.items, _sizes(forecast), forecast.zones)
-            return catalogue, partial(match_forecast, forecast=forecast), file_digest(path)
-        case "tariff":
-            if BLOCKS not in files.checked:
-                raise InputError(f"settling a tariff needs {LOG} and {BLOCKS} in {folder}")
-            deal = files.tariff_deal
-            catalogue = deal.catalogue if deal else Catalogue((), np.empty(0), ())
-            return catalogue, partial(match_totals, deal=deal), file_digest(folder / BLOCKS)
-        case _:
-            assert_never(name)
+def _opened(folder: Path, files: VerifiedFiles) -> Deal:
+    assert files.signers
+    deal = partial(Deal, folder, files.agreement, files.signers)
+    if not (method := files.agreement.method).keeps_blocks:
+        path = folder / FORECAST_CSV
+        if not (path.exists() and (folder / LOG).exists()):
+            raise InputError(f"settling needs {FORECAST_CSV}, and the {LOG} that seals it, in {folder}")
+        if FORECAST_CSV not in files.checked:
+            raise VerificationError(f"{path} is not among the files that the log's owner sealed")
+        forecast = Forecast.load(path)
+        catalogue = Catalogue(forecast.items, _sizes(forecast), forecast.zones)
+        return deal(catalogue, file_digest(path), partial(match_forecast, forecast=forecast))
+    if BLOCKS not in files.checked:
+        raise InputError(f"settling under the method {method.name} needs {LOG} and {BLOCKS} in {folder}")
+    if isinstance(referee := files.referee, SavingsReferee):
+        return deal(referee.catalogue, file_digest(folder / BLOCKS), offered=referee)
+    totals = files.tariff_deal
+    catalogue = totals.catalogue if totals else Catalogue((), np.empty(0), ())
+    return deal(catalogue, file_digest(folder / BLOCKS), partial(match_totals, deal=totals))
 
 
 def _sizes(forecast: Forecast) -> Floats:

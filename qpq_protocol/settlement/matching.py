@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Flags, Floats, Indices
-from qpq_protocol.market.schema import ANY_ZONE
+from qpq_protocol._util.arrays import Flags, Floats
 from qpq_protocol.settlement.drift import Drift
 from qpq_protocol.settlement.traffic import Traffic
-from qpq_protocol.tables.ids import find
 
 
 class Matched(NamedTuple):
@@ -53,13 +51,6 @@ class Priced(NamedTuple):
         if self.traffic.discounted is None:
             per_request = per_request * self.matched.discounted_shares
         return math.fsum(per_request * self.discounted_gigabytes)
-
-
-def zone_indices(traffic: Traffic, zones: Sequence[str]) -> Indices:
-    """For each row, its place among the agreed zones, or -1. An agreed zone `*` takes all the others."""
-    found = find(traffic.zones, zones)
-    found[found < 0] = find([ANY_ZONE], zones)[0]
-    return found[traffic.zone_index]
 
 
 def delivered_gigabytes(traffic: Traffic, sizes: Floats) -> Floats:

@@ -13,9 +13,9 @@ from qpq_protocol.settlement.traffic import Traffic
 from qpq_protocol.tables.ids import find, look_alike
 from qpq_protocol.tables.reading import listed, share_of
 
-_FAR = 2.0
+FAR = 2.0
 """A volume is far from the forecast if one is this many times the other, and chance cannot explain that."""
-_BEYOND_CHANCE = 4.0
+BEYOND_CHANCE = 4.0
 """In standard errors."""
 _UNPAID = "Those earn nothing."
 
@@ -47,7 +47,7 @@ def _on_volume(traffic: Traffic, matched: Matched, share_of_window: float) -> It
         return
     expected = math.fsum(traffic.requests) / multiple
     counted = "the requests" if matched.expected_requests is not None else "at the agreed sizes, the requests"
-    if not 1 / _FAR <= multiple <= _FAR and abs(multiple - 1) * math.sqrt(expected) > _BEYOND_CHANCE:
+    if not 1 / FAR <= multiple <= FAR and abs(multiple - 1) * math.sqrt(expected) > BEYOND_CHANCE:
         if multiple < 1:
             yield (
                 f"Warning: {counted} are only {100 * multiple:.2g}% of the forecast. Does the table cover "
@@ -130,7 +130,7 @@ def _on_discounted_share(traffic: Traffic, matched: Matched) -> Iterator[str]:
     whole = traffic.requests * matched.sizes
     counted, expected = math.fsum(whole * paid_shares(traffic, matched)), whole * matched.discounted_shares
     mean, error = math.fsum(expected), math.sqrt(math.fsum(expected * matched.sizes))
-    if mean / _FAR <= counted <= mean * _FAR or abs(counted - mean) <= _BEYOND_CHANCE * error:
+    if mean / FAR <= counted <= mean * FAR or abs(counted - mean) <= BEYOND_CHANCE * error:
         return
     yield (
         f"Warning: the column discounted marks {counted / math.fsum(whole):.1%} of the traffic, and the forecast "

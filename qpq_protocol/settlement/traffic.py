@@ -1,23 +1,22 @@
 """Reading a table of delivered traffic."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.schema import ANY_ZONE, GIGABYTES, ITEM, REQUESTS, ZONE_OR_ANY
+from qpq_protocol.market.schema import GIGABYTES, ITEM, REQUESTS, ZONE_OR_ANY
+from qpq_protocol.market.timed_rows import TimedRows
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.reader import try_table
-from qpq_protocol.tables.reading import Reading, twin_notes
+from qpq_protocol.tables.reading import twin_notes
 from qpq_protocol.tables.schema import Number, Table
 from qpq_protocol.tables.times import TIME_COLUMNS, with_seconds
 
-_PERIODS = ((86_400, "dates without times", "days", "A day"), (3600, "whole hours only", "hours", "An hour"))
 _TABLE = Table(
     "traffic",
     "max_candidates",
@@ -41,44 +40,13 @@ _TABLE = Table(
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Traffic:
-    """The rows within a window. A column that the table lacks is None."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Traffic(TimedRows):
+    """The plays that followed a recommendation. A column that the table lacks is None."""
 
-    source: str
-    zones: list[str]
-    items: list[str]
-    zone_index: Indices
-    item_index: Indices
     requests: Floats
     discounted: Floats | None
     gigabytes: Floats | None
-    rows_outside: int | None
-    """The rows before or after the window. None if the table has no times."""
-    reading: Reading = field(default_factory=Reading)
-    """What was read, and notes on what was ignored or defaulted."""
-    times: Floats | None = None
-    """In Unix seconds."""
-    has_zone_column: bool = False
-
-    def tells_zones_apart(self, agreed: Sequence[str]) -> bool:
-        """A column with nothing but `*` names the agreement's zone `*` if there is one, and otherwise all zones."""
-        return self.zones != [ANY_ZONE] or (self.has_zone_column and ANY_ZONE in agreed)
-
-    def within(self, spans: Sequence[tuple[datetime, datetime]]) -> "Traffic":
-        """The rows from any span's start up to its end. Without times that is all rows, if there is a span."""
-        kept, notes = np.full(len(self.requests), self.times is None and bool(spans)), set()
-        if self.times is not None:
-            for start, end in ((start.timestamp(), end.timestamp()) for start, end in spans):
-                kept |= (start <= self.times) & (self.times < end)
-                notes.update(_cut_periods(self.times, start, end, self.source))
-        columns = ("zone_index", "item_index", "requests", "discounted", "gigabytes", "times")
-        return replace(
-            self,
-            **{name: values[kept] for name in columns if (values := getattr(self, name)) is not None},
-            rows_outside=None if self.rows_outside is None else self.rows_outside + int(np.sum(~kept)),
-            reading=self.reading.noting(notes),
-        )
 
 
 def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: Limits) -> Traffic:
@@ -102,23 +70,8 @@ def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: L
         )
     problems.check()
     assert rows
-    optional = {
-        name: rows[name] if name in rows.present else None for name in ("discounted", "gigabytes", "time")
-    }
-    traffic = Traffic(
-        rows.source,
-        rows.names("zone"),
-        rows.names("item"),
-        rows["zone"],
-        rows["item"],
-        rows["requests"],
-        optional["discounted"],
-        optional["gigabytes"],
-        rows_outside=None if optional["time"] is None else 0,
-        reading=rows.reading(),
-        times=optional["time"],
-        has_zone_column="zone" in rows.present,
-    )
+    optional = {name: rows[name] if name in rows.present else None for name in ("discounted", "gigabytes")}
+    traffic = Traffic.from_rows(rows, requests=rows["requests"], **optional)
     if window:
         traffic = traffic.within([window])
     notes = []
@@ -129,15 +82,3 @@ def read_traffic(table: Any, window: tuple[datetime, datetime] | None, limits: L
         amounts = np.bincount(index, traffic.requests, len(names)).astype(float)
         notes += twin_notes(what, names, rows.source, amounts)
     return replace(traffic, reading=traffic.reading.noting(notes))
-
-
-def _cut_periods(times: Floats, start: float, end: float, source: str) -> list[str]:
-    """A note if the rows are whole days or hours, and the window begins or ends in the middle of one of them."""
-    for seconds, kind, periods, one in _PERIODS:
-        cut = [edge - edge % seconds for edge in (start, end) if edge % seconds]
-        if not (times % seconds).any() and any(period in times for period in cut):
-            return [
-                f"{source} has {kind}, and the window cuts through one of those {periods}. "
-                f"{one} counts whole if it begins within the window, and otherwise not at all."
-            ]
-    return []

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from datetime import timedelta
 
-from qpq_protocol.settlement.deal import Deal, Span
+from qpq_protocol.market.timed_rows import Span
+from qpq_protocol.settlement.deal import Deal
 
 
 def paid_spans(deals: Sequence[Deal]) -> list[list[Span]]:

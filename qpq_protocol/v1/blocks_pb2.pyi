@@ -285,3 +285,87 @@ class GroupTotals(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GroupTotals: _TypeAlias = GroupTotals  # noqa: Y015
+
+@_typing.final
+class PostingTable(_message.Message):
+    """A posting. A route is a set of links that some zones use. Its lists are protobuf's own, and not packed by hand."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CACHES_FIELD_NUMBER: _builtins.int
+    LINK_COUNTS_FIELD_NUMBER: _builtins.int
+    ORIGIN_COSTS_FIELD_NUMBER: _builtins.int
+    LINK_CACHES_FIELD_NUMBER: _builtins.int
+    LINK_COSTS_FIELD_NUMBER: _builtins.int
+    ITEM_COUNTS_FIELD_NUMBER: _builtins.int
+    ITEM_STEPS_FIELD_NUMBER: _builtins.int
+    ITEM_SHARES_FIELD_NUMBER: _builtins.int
+    SHARES_FIELD_NUMBER: _builtins.int
+    ZONE_ROUTES_FIELD_NUMBER: _builtins.int
+    REFERENCE_COSTS_FIELD_NUMBER: _builtins.int
+    GIGABYTES_PER_PLAY_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def caches(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of the caches that any route links to, without the origin. They ascend as the catalogue's ids do."""
+
+    @_builtins.property
+    def link_counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each route, how many caches it links to, and the origin's cost per GB."""
+
+    @_builtins.property
+    def origin_costs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def link_caches(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each link, route after route: its index into `caches`, ascending within the route, and its cost per GB."""
+
+    @_builtins.property
+    def link_costs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def item_counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each cache, how many of the catalogue's items it holds."""
+
+    @_builtins.property
+    def item_steps(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each of those, cache after cache: its index into the items as a step, starting afresh for each cache,
+        and the share of it that is held, as an index into `shares`.
+        """
+
+    @_builtins.property
+    def item_shares(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def shares(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Each is above 0 and at most 1."""
+
+    @_builtins.property
+    def zone_routes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each of the catalogue's zones: its route, its cost per GB in a metered window without a deal,
+        and its GB a play in that window. The last two are 0 for a zone that was not metered.
+        """
+
+    @_builtins.property
+    def reference_costs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def gigabytes_per_play(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        caches: _abc.Iterable[_builtins.str] | None = ...,
+        link_counts: _abc.Iterable[_builtins.int] | None = ...,
+        origin_costs: _abc.Iterable[_builtins.float] | None = ...,
+        link_caches: _abc.Iterable[_builtins.int] | None = ...,
+        link_costs: _abc.Iterable[_builtins.float] | None = ...,
+        item_counts: _abc.Iterable[_builtins.int] | None = ...,
+        item_steps: _abc.Iterable[_builtins.int] | None = ...,
+        item_shares: _abc.Iterable[_builtins.int] | None = ...,
+        shares: _abc.Iterable[_builtins.float] | None = ...,
+        zone_routes: _abc.Iterable[_builtins.int] | None = ...,
+        reference_costs: _abc.Iterable[_builtins.float] | None = ...,
+        gigabytes_per_play: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caches", b"caches", "gigabytes_per_play", b"gigabytes_per_play", "item_counts", b"item_counts", "item_shares", b"item_shares", "item_steps", b"item_steps", "link_caches", b"link_caches", "link_costs", b"link_costs", "link_counts", b"link_counts", "origin_costs", b"origin_costs", "reference_costs", b"reference_costs", "shares", b"shares", "zone_routes", b"zone_routes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PostingTable: _TypeAlias = PostingTable  # noqa: Y015

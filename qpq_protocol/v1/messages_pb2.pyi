@@ -56,6 +56,8 @@ class _MethodEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Method.ValueTy
     """Each party sends its margins to a third party, which solves the problem."""
     METHOD_TARIFF: _Method.ValueType  # 3
     """The CDN posts its costs, and the provider solves alone and answers with totals."""
+    METHOD_SAVINGS: _Method.ValueType  # 4
+    """The CDN posts its links and placement, and pays back a share of the saving that its meters show."""
 
 class Method(_Method, metaclass=_MethodEnumTypeWrapper):
     """How the policy is found."""
@@ -67,6 +69,8 @@ METHOD_CCR: Method.ValueType  # 2
 """Each party sends its margins to a third party, which solves the problem."""
 METHOD_TARIFF: Method.ValueType  # 3
 """The CDN posts its costs, and the provider solves alone and answers with totals."""
+METHOD_SAVINGS: Method.ValueType  # 4
+"""The CDN posts its links and placement, and pays back a share of the saving that its meters show."""
 Global___Method: _TypeAlias = Method  # noqa: Y015
 
 class _Verdict:
@@ -197,6 +201,8 @@ class Message(_message.Message):
     TARIFF_FIELD_NUMBER: _builtins.int
     PLAN_FIELD_NUMBER: _builtins.int
     ASSESSMENT_FIELD_NUMBER: _builtins.int
+    POSTING_FIELD_NUMBER: _builtins.int
+    OFFER_FIELD_NUMBER: _builtins.int
     negotiation_id: _builtins.bytes
     """The digest of the hellos' nonces. Empty until every hello is in the transcript and they match."""
     sender: Global___Role.ValueType
@@ -238,6 +244,10 @@ class Message(_message.Message):
     def plan(self) -> Global___Plan: ...
     @_builtins.property
     def assessment(self) -> Global___Assessment: ...
+    @_builtins.property
+    def posting(self) -> Global___Posting: ...
+    @_builtins.property
+    def offer(self) -> Global___Offer: ...
     def __init__(
         self,
         *,
@@ -261,12 +271,14 @@ class Message(_message.Message):
         tariff: Global___Tariff | None = ...,
         plan: Global___Plan | None = ...,
         assessment: Global___Assessment | None = ...,
+        posting: Global___Posting | None = ...,
+        offer: Global___Offer | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "plan", b"plan", "proposal", b"proposal", "ruling", b"ruling", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "offer", b"offer", "plan", b"plan", "posting", b"posting", "proposal", b"proposal", "ruling", b"ruling", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "withdrawal", b"withdrawal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "blocks", b"blocks", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "negotiation_id", b"negotiation_id", "plan", b"plan", "proposal", b"proposal", "ruling", b"ruling", "sender", b"sender", "sequence", b"sequence", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "transcript", b"transcript", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "blocks", b"blocks", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "negotiation_id", b"negotiation_id", "offer", b"offer", "plan", b"plan", "posting", b"posting", "proposal", b"proposal", "ruling", b"ruling", "sender", b"sender", "sequence", b"sequence", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "transcript", b"transcript", "withdrawal", b"withdrawal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "terms", "market", "proposal", "withdrawal", "ruling", "margins", "solution", "decision", "signature", "abort", "catalogue", "tariff", "plan", "assessment"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "terms", "market", "proposal", "withdrawal", "ruling", "margins", "solution", "decision", "signature", "abort", "catalogue", "tariff", "plan", "assessment", "posting", "offer"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -369,7 +381,7 @@ class MarketSize(_message.Message):
     items: _builtins.int
     zones: _builtins.int
     tariff_size: _builtins.int
-    """Only from a node that lists the feature `tariff`: the largest `Tariff.size`."""
+    """Only from a node that lists the feature `tariff` or `savings`: the largest `Tariff.size` or `Posting.size`."""
     def __init__(
         self,
         *,
@@ -406,6 +418,8 @@ class Terms(_message.Message):
     ISSUED_AT_FIELD_NUMBER: _builtins.int
     METHOD_FIELD_NUMBER: _builtins.int
     NOISY_FIELD_NUMBER: _builtins.int
+    SAVINGS_PERCENT_LOW_FIELD_NUMBER: _builtins.int
+    SAVINGS_PERCENT_HIGH_FIELD_NUMBER: _builtins.int
     price: _builtins.float
     """Per GB."""
     discount_low: _builtins.float
@@ -430,6 +444,9 @@ class Terms(_message.Message):
     method: Global___Method.ValueType
     noisy: _builtins.bool
     """Whether all that the sender reports comes from a noisy copy of its inputs."""
+    savings_percent_low: _builtins.int
+    """Under the savings method, the range of shares in whole percent, from 1 to 99. The discounts are then 0."""
+    savings_percent_high: _builtins.int
     def __init__(
         self,
         *,
@@ -446,10 +463,12 @@ class Terms(_message.Message):
         issued_at: _builtins.int = ...,
         method: Global___Method.ValueType = ...,
         noisy: _builtins.bool = ...,
+        savings_percent_low: _builtins.int = ...,
+        savings_percent_high: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caching", b"caching", "cp_power", b"cp_power", "discount_high", b"discount_high", "discount_low", b"discount_low", "fixed_penalty", b"fixed_penalty", "issued_at", b"issued_at", "max_rounds", b"max_rounds", "method", b"method", "noisy", b"noisy", "price", b"price", "tolerance", b"tolerance", "valid_from", b"valid_from", "valid_seconds", b"valid_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caching", b"caching", "cp_power", b"cp_power", "discount_high", b"discount_high", "discount_low", b"discount_low", "fixed_penalty", b"fixed_penalty", "issued_at", b"issued_at", "max_rounds", b"max_rounds", "method", b"method", "noisy", b"noisy", "price", b"price", "savings_percent_high", b"savings_percent_high", "savings_percent_low", b"savings_percent_low", "tolerance", b"tolerance", "valid_from", b"valid_from", "valid_seconds", b"valid_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -669,7 +688,7 @@ Global___Solution: _TypeAlias = Solution  # noqa: Y015
 
 @_typing.final
 class Catalogue(_message.Message):
-    """Under a tariff, all that the provider says of its market. Its blocks are the CataloguePages."""
+    """Under a tariff or the savings method, all that the provider says of its market. Its blocks are the CataloguePages."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -818,7 +837,7 @@ Global___Remainder: _TypeAlias = Remainder  # noqa: Y015
 
 @_typing.final
 class Assessment(_message.Message):
-    """The mediator's word on a plan. Every node computes it too, and aborts on any difference."""
+    """The mediator's word on a plan or an offer. Every node computes it too, and aborts on any difference."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -828,7 +847,7 @@ class Assessment(_message.Message):
     cdn_gain: _builtins.float
     """In money, at the posted costs."""
     gap: _builtins.float
-    """The plan's slack, or infinity if the CDN does not gain."""
+    """The plan's slack, or infinity if the CDN does not gain. For an offer it is infinity: nobody can bound it."""
     verdict: Global___Verdict.ValueType
     """VERDICT_AGREE or VERDICT_ROUND_LIMIT."""
     def __init__(
@@ -847,6 +866,93 @@ class Assessment(_message.Message):
 Global___Assessment: _TypeAlias = Assessment  # noqa: Y015
 
 @_typing.final
+class Posting(_message.Message):
+    """Under the savings method, the CDN's links, placement and references. Its blocks, joined, are one PostingTable."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SIZE_FIELD_NUMBER: _builtins.int
+    size: _builtins.int
+    """The number of entries in all of the table's lists."""
+    def __init__(
+        self,
+        *,
+        size: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Posting: _TypeAlias = Posting  # noqa: Y015
+
+@_typing.final
+class Offer(_message.Message):
+    """The provider's answer to a posting. With any reason but REASON_CONVERGED, it has no other field."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASON_FIELD_NUMBER: _builtins.int
+    SAVINGS_PERCENT_FIELD_NUMBER: _builtins.int
+    POLICY_COMMITMENT_FIELD_NUMBER: _builtins.int
+    SAVING_FIELD_NUMBER: _builtins.int
+    CDN_GAIN_FIELD_NUMBER: _builtins.int
+    reason: Global___Reason.ValueType
+    savings_percent: _builtins.int
+    """The share of the saving that the CDN is to pay back."""
+    policy_commitment: _builtins.bytes
+    """The salted commitment to the policy."""
+    @_builtins.property
+    def saving(self) -> Global___Rounded:
+        """The provider's forecasts in money, at the posted costs. The CDN's gain is after the rebate, and positive."""
+
+    @_builtins.property
+    def cdn_gain(self) -> Global___Rounded: ...
+    def __init__(
+        self,
+        *,
+        reason: Global___Reason.ValueType = ...,
+        savings_percent: _builtins.int = ...,
+        policy_commitment: _builtins.bytes = ...,
+        saving: Global___Rounded | None = ...,
+        cdn_gain: Global___Rounded | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cdn_gain", b"cdn_gain", "saving", b"saving"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cdn_gain", b"cdn_gain", "policy_commitment", b"policy_commitment", "reason", b"reason", "saving", b"saving", "savings_percent", b"savings_percent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Offer: _TypeAlias = Offer  # noqa: Y015
+
+@_typing.final
+class Rounded(_message.Message):
+    """digits * 10^exponent: an amount that has been rounded down to two significant digits."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DIGITS_FIELD_NUMBER: _builtins.int
+    EXPONENT_FIELD_NUMBER: _builtins.int
+    digits: _builtins.int
+    """From 10 to 99, or from -99 to -10. For the amount 0, both fields are 0."""
+    exponent: _builtins.int
+    """From -20 to 19."""
+    def __init__(
+        self,
+        *,
+        digits: _builtins.int = ...,
+        exponent: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digits", b"digits", "exponent", b"exponent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Rounded: _TypeAlias = Rounded  # noqa: Y015
+
+@_typing.final
 class Decision(_message.Message):
     """A party's yes or no to the policy on the table, after it has checked its own gain."""
 
@@ -856,11 +962,14 @@ class Decision(_message.Message):
     POLICY_DIGEST_FIELD_NUMBER: _builtins.int
     DISCOUNT_FIELD_NUMBER: _builtins.int
     GAIN_FIELD_NUMBER: _builtins.int
+    SAVINGS_PERCENT_FIELD_NUMBER: _builtins.int
     accept: _builtins.bool
     policy_digest: _builtins.bytes
-    """With a yes, the digest of that policy, or under a tariff the commitment to it."""
+    """With a yes, the digest of that policy, or the commitment to it where the policy does not cross."""
     discount: _builtins.float
     """With a yes, the discount that goes with it."""
+    savings_percent: _builtins.int
+    """With a yes under the savings method, the share."""
     @_builtins.property
     def gain(self) -> Global___Gain:
         """With a yes, what the party discloses of its gain."""
@@ -872,10 +981,11 @@ class Decision(_message.Message):
         policy_digest: _builtins.bytes = ...,
         discount: _builtins.float = ...,
         gain: Global___Gain | None = ...,
+        savings_percent: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["gain", b"gain"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["accept", b"accept", "discount", b"discount", "gain", b"gain", "policy_digest", b"policy_digest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accept", b"accept", "discount", b"discount", "gain", b"gain", "policy_digest", b"policy_digest", "savings_percent", b"savings_percent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -965,6 +1075,7 @@ class Statement(_message.Message):
     DISCOUNT_FIELD_NUMBER: _builtins.int
     ROUNDS_FIELD_NUMBER: _builtins.int
     RULING_FIELD_NUMBER: _builtins.int
+    SAVINGS_PERCENT_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     negotiation_id: _builtins.bytes
     mediator: Global___Role.ValueType
@@ -979,10 +1090,12 @@ class Statement(_message.Message):
     converged: _builtins.bool
     """Whether the gap, or the absence of a deal, was certified."""
     policy_digest: _builtins.bytes
-    """Of the policy to serve, which after no deal is the baseline. Under a tariff, the commitment to it."""
+    """Of the policy to serve, which after no deal is the baseline. Where it does not cross, the commitment to it."""
     discount: _builtins.float
     """0 after no deal."""
     rounds: _builtins.int
+    savings_percent: _builtins.int
+    """After a deal under the savings method, the share of the saving that the CDN pays back. Otherwise 0."""
     @_builtins.property
     def cp(self) -> Global___Signatory: ...
     @_builtins.property
@@ -1014,10 +1127,11 @@ class Statement(_message.Message):
         discount: _builtins.float = ...,
         rounds: _builtins.int = ...,
         ruling: Global___Ruling | None = ...,
+        savings_percent: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cdn", b"cdn", "cp", b"cp", "ruling", b"ruling", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agreed", b"agreed", "cdn", b"cdn", "converged", b"converged", "cp", b"cp", "discount", b"discount", "mediator", b"mediator", "mediator_certificate_sha256", b"mediator_certificate_sha256", "negotiation_id", b"negotiation_id", "policy_digest", b"policy_digest", "reason", b"reason", "rounds", b"rounds", "ruling", b"ruling", "terms", b"terms", "terms_digest", b"terms_digest", "transcript", b"transcript", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agreed", b"agreed", "cdn", b"cdn", "converged", b"converged", "cp", b"cp", "discount", b"discount", "mediator", b"mediator", "mediator_certificate_sha256", b"mediator_certificate_sha256", "negotiation_id", b"negotiation_id", "policy_digest", b"policy_digest", "reason", b"reason", "rounds", b"rounds", "ruling", b"ruling", "savings_percent", b"savings_percent", "terms", b"terms", "terms_digest", b"terms_digest", "transcript", b"transcript", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -6,8 +6,9 @@ import pytest
 from qpq_protocol import Cdn, ContentProvider, InputError, Protection, Terms
 from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.compute.workers import Threads
+from qpq_protocol.market.deliveries import Deliveries
 from qpq_protocol.market.model import Block
-from qpq_protocol.market.observed import Observed
+from qpq_protocol.market.tariff.baseline_check import check_baseline
 from qpq_protocol.market.tariff.folding import fold
 from tests.deals import small_market
 from tests.peers import Stage
@@ -48,7 +49,7 @@ def metered(provider, seed, *, direct=0.3):
 def verdicts(provider, cdn, tables, least=1):
     tariff, blocks = posted(provider, cdn), Threads(1).hold([block.public for block in provider.blocks])
     totals = fold(blocks, blocks.map(Block.baseline_policy), tariff, provider.catalogue.sizes, least).totals
-    return [Observed.load(table).check(provider.catalogue, tariff, totals) for table in tables]
+    return [check_baseline(Deliveries.load(table), provider.catalogue, tariff, totals) for table in tables]
 
 
 @pytest.mark.parametrize("method", ["dcr", "tariff"])
@@ -103,7 +104,7 @@ def test_meters_of_several_windows_or_in_another_unit_are_remarked_on():
     table = metered(HONEST, 0)
     plain, in_bytes = verdicts(HONEST, CDN, [table, table | {"gigabytes": 1e9 * table["gigabytes"]}])
     assert not plain.notes and "even a false baseline could pass" in in_bytes.notes[0]
-    dated = Observed.load(table | {"date": ["2030-01-31"] * len(table["item"])})
+    dated = Deliveries.load(table | {"date": ["2030-01-31"] * len(table["item"])})
     assert "its times are not read" in dated.reading.notes[0]
 
 
@@ -114,7 +115,7 @@ def test_a_note_names_all_of_a_groups_zones_and_a_misspelt_one_under_a_wildcard(
     assert found.contradicted
     assert "75% of the GB are for zones that the provider lacks: 'North'." in found.notes[1]
     assert "In the zones '*', 'north', the baseline has 280 GB" in found.notes[2]
-    twins = Observed.load(table | {"zone": ["North", "north"]})
+    twins = Deliveries.load(table | {"zone": ["North", "north"]})
     assert "'North' and 'north' count as two zones" in twins.reading.notes[0]
 
 

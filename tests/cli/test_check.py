@@ -9,7 +9,7 @@ import pytest
 
 from qpq_protocol import Identity
 from qpq_protocol.cli.main import main
-from qpq_protocol.preflight.findings import Findings
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.tables.reading import Reading
 from tests.markets import CASES
 

@@ -109,6 +109,8 @@ def _signature(name, function):
     every = parameters(function)
     required = [f"{p.name}=" if p.kind is p.KEYWORD_ONLY else p.name for p in every if p.default is p.empty]
     yield f"{name}({', '.join(required)})"
+    if name == "Terms":  # A share may stand in for the discount, which is still the second argument.
+        yield f"{name}({', '.join([*required, every[len(required)].name])})"
     for place, parameter in enumerate(every, 1):
         if parameter.default is not parameter.empty:
             where = "by name" if parameter.kind is parameter.KEYWORD_ONLY else f"in place {place}"
@@ -158,6 +160,11 @@ def _flags(name, parser):
         if action.required
     ]
     yield " ".join([name, *required])
+    # Where a share may stand in for the discount, the discount must still be enough.
+    for group in parser._mutually_exclusive_groups:
+        if group.required and (first := group._group_actions[0]).dest == "discount":
+            either = [action for action in parser._actions if action.required or action is first]
+            yield " ".join([name, *(action.option_strings[0] for action in either)])
     for action in parser._actions:
         if isinstance(action, argparse._SubParsersAction):
             for word, inner in action.choices.items():

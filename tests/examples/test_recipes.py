@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from qpq_protocol import Cdn, ContentProvider, Limits, Policy, Terms, solve
-from qpq_protocol.market.observed import Observed
+from qpq_protocol.market.deliveries import Deliveries
 from qpq_protocol.settlement.traffic import read_traffic
 from tests.deals import csv_rows
 
@@ -86,7 +86,7 @@ def test_logs_of_segments_become_plays_and_meters(run, form):
     assert (traffic.rows_outside, traffic.reading.notes) == (1, ())
     window = f"start={START:%F}", f"end={end.isoformat()}"
     run("query.py", form.__name__, "observed", "--set", "logs=log-*.gz", *window, "--out", "observed.csv")
-    observed = Observed.load("observed.csv")
+    observed = Deliveries.load("observed.csv")
     assert (observed.zones, observed.gigabytes.tolist()) == (["AMS", "FRA"], [3.0005, 7.2e-5])
 
 

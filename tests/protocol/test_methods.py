@@ -4,7 +4,7 @@ from typing import get_args
 
 import pytest
 
-from qpq_protocol.protocol.method import MethodName
+from qpq_protocol.protocol.choices import MethodName
 from qpq_protocol.protocol.methods.registry import METHODS, NEXT, SPEAKER, TRANSITIONS
 from qpq_protocol.protocol.opening import FEATURES
 from qpq_protocol.protocol.states import Body, State

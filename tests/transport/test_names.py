@@ -11,10 +11,10 @@ from cryptography.x509 import UniformResourceIdentifier as Uri
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from qpq_protocol import Identity, InputError, TransportError, Trust, verify
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.pki.chain import CertificateError
 from qpq_protocol.pki.trust import TrustMatch
 from qpq_protocol.preflight.certificates import check_identity
-from qpq_protocol.preflight.findings import Findings
 from qpq_protocol.transport.dialer import Dialer
 from qpq_protocol.transport.endpoint import Endpoint
 from tests.peers import ANY_PORT

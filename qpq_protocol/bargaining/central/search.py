@@ -38,6 +38,9 @@ class Solution:
     reason: str
     """A key of `outcome.REASONS`."""
     passes: int
+    lean: float | None = None
+    """The policy mixes two neighbouring corners, and this is the part of the one that the provider prefers.
+    None unless the exact search found it."""
 
     @property
     def agreed(self) -> bool:
@@ -136,7 +139,7 @@ class _Search:
     ) -> Solution:
         left, right = (weights_of(end.mix, self._terms) for end in (found.left, found.right))
         policy = over_blocks(mixer, left=left, right=right, weight=found.weight)
-        return Solution(policy, found.discount, found.cp, found.cdn, "converged", self._passes)
+        return Solution(policy, found.discount, found.cp, found.cdn, "converged", self._passes, found.weight)
 
 
 def _odds_times(mix: float, factor: float) -> float:

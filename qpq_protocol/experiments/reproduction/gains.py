@@ -75,7 +75,7 @@ def by_cache_size(study: Study, stem: Path) -> list[Comparison]:
 
 def by_revenue_range(study: Study, stem: Path) -> list[Comparison]:
     providers = (study.variant(revenue=(0.1, high)).provider() for high in _HIGHEST_REVENUES)
-    rows = [at_discounts(provider, study.cdn, TERMS, [TERMS.discount])[0] for provider in providers]
+    rows = [at_discounts(provider, study.cdn, TERMS, [TERMS.reference_discount])[0] for provider in providers]
     records: list[dict[str, Cell]] = [
         {"highest_revenue": high, **row._asdict()} for high, row in zip(_HIGHEST_REVENUES, rows, strict=True)
     ]

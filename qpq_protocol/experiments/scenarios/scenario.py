@@ -33,10 +33,10 @@ class Scenario:
 
     def provider(self) -> ContentProvider:
         candidates = pa.concat_tables(arrow_tables(CANDIDATE_HEADER, self.candidates()))
-        return ContentProvider.from_tables(candidates, _table(self.users), _table(self.items))
+        return ContentProvider.from_tables(candidates, as_table(self.users), as_table(self.items))
 
     def cdn(self) -> Cdn:
-        return Cdn.from_tables(_table(self.links), _table(self.placement), _table(self.caches))
+        return Cdn.from_tables(as_table(self.links), as_table(self.placement), as_table(self.caches))
 
     def save(self, folder: StrPath, format: str = "csv") -> None:
         """Write the new folders `cp` and `cdn` inside `folder`, as "csv" or "parquet"."""
@@ -48,11 +48,14 @@ class Scenario:
             write_table(cp / f"candidates.{format}", CANDIDATE_HEADER, self.candidates())
             for place, names in ((cp, ("users", "items")), (cdn, ("links", "placement", "caches"))):
                 for name in names:
-                    columns = getattr(self, name)
-                    write_table(place / f"{name}.{format}", list(columns), [list(columns.values())])
+                    save_table(place / f"{name}.{format}", getattr(self, name))
 
 
-def _table(columns: Columns) -> pa.Table:
+def save_table(path: Path, columns: Columns) -> None:
+    write_table(path, list(columns), [list(columns.values())])
+
+
+def as_table(columns: Columns) -> pa.Table:
     return next(arrow_tables(list(columns), [list(columns.values())]))
 
 

@@ -7,13 +7,15 @@ from typing import assert_never
 from qpq_protocol._util.folder import GAIN_OPENING, INPUTS_OPENING
 from qpq_protocol._util.release import RELEASE
 from qpq_protocol.audit.result import save_private
-from qpq_protocol.node.results import lists, tariff
+from qpq_protocol.node.results import lists, savings, tariff
 from qpq_protocol.outcome import Outcome, share
 from qpq_protocol.protocol.bargainer import Bargainer
 from qpq_protocol.protocol.methods.authors import AnyBargainer
 from qpq_protocol.protocol.methods.lists.bargainer import ListsBargainer
 from qpq_protocol.protocol.methods.lists.referee import ListsReferee
 from qpq_protocol.protocol.methods.registry import Referee
+from qpq_protocol.protocol.methods.savings.bargainer import SavingsCdn, SavingsProvider
+from qpq_protocol.protocol.methods.savings.referee import SavingsReferee
 from qpq_protocol.protocol.methods.tariff.bargainer import TariffCdn, TariffProvider
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 
@@ -26,6 +28,8 @@ def mediator_results(referee: Referee, public: Outcome, folder: Path) -> None:
             lists.save_forecast(referee, public, folder)
         case TariffReferee():
             tariff.save_totals(referee, public, folder)
+        case SavingsReferee():
+            pass  # The log and the blocks hold all that it knows.
         case _:
             assert_never(referee)
 
@@ -47,6 +51,10 @@ def party_results(bargainer: AnyBargainer, public: Outcome, folder: Path) -> Out
             outcome = tariff.provider_results(bargainer, outcome, folder)
         case TariffCdn():
             outcome = tariff.cdn_results(bargainer, outcome, folder)
+        case SavingsProvider():
+            outcome = savings.provider_results(bargainer, outcome, folder)
+        case SavingsCdn():
+            outcome = savings.cdn_results(bargainer, outcome, folder)
         case _:
             assert_never(bargainer)
     _save_openings(bargainer, outcome, folder)
@@ -59,13 +67,11 @@ def party_results(bargainer: AnyBargainer, public: Outcome, folder: Path) -> Out
 
 
 def _save_openings(bargainer: Bargainer, outcome: Outcome, folder: Path) -> None:
-    choices, secrets = bargainer.mandate.choices, bargainer.secrets
+    mandate, secrets = bargainer.mandate, bargainer.secrets
     whose = {"negotiation_id": outcome.negotiation_id, "role": bargainer.role}
-    settings: dict[str, object] = {"own_solver": choices.solver is not None, "release": RELEASE}
-    if choices.min_users is not None:  # A replay needs it.
-        settings["min_users"] = int(choices.min_users)
+    settings = {**bargainer.for_replay(), "release": RELEASE}
     save_private(folder / INPUTS_OPENING, {**whose, "salt": secrets("inputs").hex(), **settings})
-    if outcome.agreed and choices.disclose == "commitment":
+    if outcome.agreed and mandate.method.disclosure(mandate.choices) == "commitment":
         gain, utility = bargainer.disclosed
         opening = {"salt": secrets("gain").hex(), "gain": gain, "baseline_utility": utility}
         save_private(folder / GAIN_OPENING, {**whose, **opening})

@@ -3,15 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
-from qpq_protocol._util.folder import POLICY_OPENING, TOTALS_CSV
-from qpq_protocol.audit.result import save_effects, save_private
+from qpq_protocol._util.folder import TOTALS_CSV
+from qpq_protocol.audit.result import save_effects
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.effects import Effects
 from qpq_protocol.market.tariff.totals import CdnWorth
-from qpq_protocol.node.results.policy import save_policy
+from qpq_protocol.node.results.policy import save_committed_policy
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.protocol.methods.tariff.bargainer import TariffCdn, TariffProvider
-from qpq_protocol.protocol.methods.tariff.method import min_users
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 
 _LESS_NOISE = "A smaller delta or a larger epsilon adds less noise."
@@ -24,14 +23,10 @@ def save_totals(referee: TariffReferee, outcome: Outcome, folder: Path) -> None:
 
 def provider_results(bargainer: TariffProvider, outcome: Outcome, folder: Path) -> Outcome:
     save_totals(bargainer.referee, outcome, folder)
-    salt = bargainer.policy_salt(of_baseline=not outcome.agreed)
-    whose = {"negotiation_id": outcome.negotiation_id, "role": bargainer.role}
-    save_private(folder / POLICY_OPENING, {**whose, "salt": salt.hex()})
-    served = bargainer.answer.solution.policy if outcome.agreed else bargainer.baseline
-    outcome = save_policy(bargainer, served, outcome, folder)
+    outcome = save_committed_policy(bargainer, bargainer.answer.solution.policy, outcome, folder)
     if bargainer.withheld_because is None:
         return outcome
-    least = min_users(bargainer.mandate.choices)
+    least = bargainer.mandate.choices.least_users
     note = f"The fair policy was withheld: {bargainer.withheld_because}, and min_users is {least}."
     return replace(outcome, notes=(*outcome.notes, note))
 

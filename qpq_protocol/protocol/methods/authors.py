@@ -10,11 +10,14 @@ from qpq_protocol.protocol.methods.ccr.bargainer import CcrBargainer, draft_solu
 from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
 from qpq_protocol.protocol.methods.dcr.bargainer import DcrBargainer, draft_ruling
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
+from qpq_protocol.protocol.methods.posted.bargainer import draft_assessment
 from qpq_protocol.protocol.methods.registry import Referee
-from qpq_protocol.protocol.methods.tariff.bargainer import TariffCdn, TariffProvider, draft_assessment
+from qpq_protocol.protocol.methods.savings.bargainer import SavingsCdn, SavingsProvider
+from qpq_protocol.protocol.methods.savings.referee import SavingsReferee
+from qpq_protocol.protocol.methods.tariff.bargainer import TariffCdn, TariffProvider
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 
-AnyBargainer = DcrBargainer | CcrBargainer | TariffProvider | TariffCdn
+AnyBargainer = DcrBargainer | CcrBargainer | TariffProvider | TariffCdn | SavingsProvider | SavingsCdn
 
 
 def new_bargainer(referee: Referee, mandate: Mandate, workers: Workers, secrets: Secrets) -> AnyBargainer:
@@ -26,6 +29,9 @@ def new_bargainer(referee: Referee, mandate: Mandate, workers: Workers, secrets:
         case TariffReferee():
             side = TariffProvider if mandate.choices.role is Role.CP else TariffCdn
             return side(referee, mandate, workers, secrets)
+        case SavingsReferee():
+            party = SavingsProvider if mandate.choices.role is Role.CP else SavingsCdn
+            return party(referee, mandate, workers, secrets)
         case _:
             assert_never(referee)
 
@@ -36,7 +42,7 @@ def draft_as_third_party(referee: Referee) -> Draft:
             return draft_ruling(referee)
         case CcrReferee():
             return draft_solution(referee)
-        case TariffReferee():
+        case TariffReferee() | SavingsReferee():
             return draft_assessment(referee)
         case _:
             assert_never(referee)

@@ -6,19 +6,24 @@ from typing import assert_never
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.protocol.method import Method, MethodName
+from qpq_protocol.protocol.choices import MethodName
+from qpq_protocol.protocol.method import Method
 from qpq_protocol.protocol.methods.ccr.method import Ccr
 from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
 from qpq_protocol.protocol.methods.dcr.method import Dcr
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
+from qpq_protocol.protocol.methods.savings.method import Savings
+from qpq_protocol.protocol.methods.savings.referee import SavingsReferee
 from qpq_protocol.protocol.methods.tariff.method import TariffMethod
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 from qpq_protocol.protocol.states import CLOSING, OPENING, Body, State, Transition
 from qpq_protocol.v1 import messages_pb2 as pb
 
-METHODS: Mapping[MethodName, Method] = {method.name: method for method in (Dcr(), Ccr(), TariffMethod())}
+METHODS: Mapping[MethodName, Method] = {
+    method.name: method for method in (Dcr(), Ccr(), TariffMethod(), Savings())
+}
 
-Referee = DcrReferee | CcrReferee | TariffReferee
+Referee = DcrReferee | CcrReferee | TariffReferee | SavingsReferee
 
 
 def new_referee(
@@ -31,6 +36,8 @@ def new_referee(
             return CcrReferee(terms, hellos, workers)
         case "tariff":
             return TariffReferee(terms, hellos, workers)
+        case "savings":
+            return SavingsReferee(terms, hellos, workers)
         case _:
             assert_never(name)
 

@@ -40,6 +40,7 @@ class Ccr(Method):
     format_version = 1
     sends_lists = True
     keeps_blocks = False
+    fairness_rests_on = "the third party's word and each side's own margins, which nobody checks"
     transitions = (
         Transition(CcrState.CCR_MARKET, Role.CP, CcrBody.MARKET, When.ALWAYS, CcrState.CP_MARGINS),
         Transition(CcrState.CP_MARGINS, Role.CP, CcrBody.MARGINS, When.ALWAYS, CcrState.CDN_MARGINS),
@@ -56,14 +57,13 @@ class Ccr(Method):
         Rule.TERMS_MEET.require(not terms.caching, "CCR at a third party cannot negotiate caching")
 
     def _refusals(self, choices: Choices) -> Refusals:
-        mediated = choices.mediator is Role.MEDIATOR
+        mediated = choices.host is Role.MEDIATOR
         return refusals(choices) | {
             "the method ccr sends this side's margins away, so it needs a third-party mediator": not mediated,
             # Otherwise the counterparty could answer the call, and read the margins on their way.
             "the method ccr needs the third party's certificate on its own (--trust-mediator)": (
                 mediated and not choices.knows_mediator
             ),
-            "the method ccr cannot be combined with a warm start": choices.warm_start,
             "the method ccr cannot be combined with caching": choices.terms.caching,
             "the method ccr cannot be combined with a solver of one's own": choices.solver,
             "the method ccr cannot be combined with a fixed penalty": choices.terms.fixed_penalty,

@@ -43,6 +43,8 @@ class Dcr(Method):
     format_version = 1
     sends_lists = True
     keeps_blocks = False
+    has_rounds = True
+    fairness_rests_on = "each side's own reports, which the other cannot check"
     transitions = (
         Transition(DcrState.MARKET, Role.CP, DcrBody.MARKET, When.ALWAYS, DcrState.CP_PROPOSAL),
         Transition(DcrState.CP_PROPOSAL, Role.CP, DcrBody.PROPOSAL, When.ALWAYS, DcrState.CDN_PROPOSAL),

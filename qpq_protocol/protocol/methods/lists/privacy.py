@@ -19,7 +19,7 @@ def market_contents(choices: Choices) -> list[str]:
     ]
     if choices.terms.caching:
         crosses.append("each item's popularity, and each zone's requests outside recommendations")
-    if choices.warm_start:
+    if choices.warm_start and choices.method == "dcr":
         crosses.append("the policy, duals and penalties at which the earlier negotiation ended")
     return crosses
 
@@ -28,15 +28,15 @@ def caveats(choices: Choices) -> str:
     """Sentences to follow the method's own."""
     values = "revenues" if choices.role is Role.CP else "costs"
     noise = f" The {values} that it finds are the noisy ones, and the noise covers nothing else."
-    lists = " A few known favourites can single out a person's list; --method tariff sends none."
-    return noise * choices.protected + lists * (choices.role is Role.CP)
+    lists = " A few known favourites can single out a person's list; --method savings sends none."
+    return noise * bool(choices.protection) + lists * (choices.role is Role.CP)
 
 
 def refusals(choices: Choices) -> Refusals:
     """Settings that would promise a protection that these methods do not give."""
     return {
-        "min_users works only with the method tariff: this method sends every user's list": (
+        "min_users works only with the methods tariff and savings: this method sends every user's list": (
             choices.min_users is not None
         ),
-        "exact_costs works only with the method tariff": choices.exact_costs,
+        "exact_costs works only with the methods tariff and savings": choices.exact_costs,
     }

@@ -1,16 +1,13 @@
 """What the provider, the CDN and the mediator say under a tariff."""
 
-import hmac
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from operator import attrgetter
 from typing import assert_never
 
 from qpq_protocol.bargaining.posted_costs import Answer, answer_tariff, provider_worth
-from qpq_protocol.compute.workers import Shards, Workers
+from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.cdn import Cdn
-from qpq_protocol.market.model import Allocation, Block
 from qpq_protocol.market.network import Network
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.tariff.folding import TooFewUsers, fold
@@ -18,21 +15,15 @@ from qpq_protocol.market.tariff.grouping import Grouping
 from qpq_protocol.market.tariff.posting import Tariff, divisions_of
 from qpq_protocol.market.tariff.totals import CdnWorth
 from qpq_protocol.protocol.bargainer import Appraisal, Bargainer
-from qpq_protocol.protocol.catalogue import encode_catalogue
 from qpq_protocol.protocol.draft import Draft, Secrets, require_unchanged
-from qpq_protocol.protocol.envelope import differing_fields, policy_commitment
 from qpq_protocol.protocol.mandate import Mandate
+from qpq_protocol.protocol.methods.posted.bargainer import PostedProvider, difference, draft_assessment
 from qpq_protocol.protocol.methods.tariff.blocks import describe_tariff, encode_tariff, encode_totals
-from qpq_protocol.protocol.methods.tariff.method import TariffBody, TariffState, min_users
+from qpq_protocol.protocol.methods.tariff.method import TariffBody, TariffState
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
-from qpq_protocol.protocol.policy_digest import entries_of, policy_digest
 from qpq_protocol.protocol.states import MethodState
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
-
-
-def draft_assessment(referee: TariffReferee) -> Draft:
-    return Draft(pb.Message(assessment=referee.due_assessment()))
 
 
 def _coarse(slack: float, tolerance: float) -> float:
@@ -54,30 +45,22 @@ class TariffBargainer(Bargainer):
     def replay(self, entry: Entry, blocks: Sequence[bytes]) -> str | None:
         match body := TariffBody(entry.body):
             case TariffBody.CATALOGUE:
-                return self._difference(entry, TariffState.CATALOGUE)
+                return difference(entry, self.draft(TariffState.CATALOGUE))
             case TariffBody.TARIFF | TariffBody.PLAN:
                 self.replayed_proposals += 1
-                return self._difference(entry, TariffState[body.name])
+                return difference(entry, self.draft(TariffState[body.name]))
             case TariffBody.ASSESSMENT:
                 return None  # The referee computes it again, and it uses no private input.
             case _:
                 assert_never(body)
 
-    def _difference(self, entry: Entry, state: TariffState) -> str | None:
-        due, said = self.draft(state), entry.message
-        wrong = differing_fields(getattr(said, entry.body), getattr(due.message, entry.body))
-        if wrong:
-            return f"{entry.body} ({', '.join(wrong)})"
-        return None if due.has_blocks(said.blocks) else entry.body
 
-
-class TariffProvider(TariffBargainer):
+class TariffProvider(TariffBargainer, PostedProvider):
     """Solves the bargain at the posted costs, and tells only totals."""
 
+    referee: TariffReferee
     withheld_because: str | None = None
     """Private, and set only if the plan was withheld."""
-    fewest_users = 0
-    """Otherwise, the fewest behind any total."""
 
     @cached_property
     def answer(self) -> Answer:
@@ -85,16 +68,8 @@ class TariffProvider(TariffBargainer):
         return answer_tariff(self._shown, self.referee.tariff, terms, self.workers, solver)
 
     @cached_property
-    def baseline(self) -> Shards[Allocation]:
-        return self._blocks.view(Block.baseline_policy)
-
-    @cached_property
     def baseline_utility(self) -> float:
         return self._true_worth[1]
-
-    def policy_salt(self, *, of_baseline: bool) -> bytes:
-        """It follows from the inputs' salt, so that an auditor who has that can replay the commitments."""
-        return hmac.digest(self.secrets("inputs"), b"baseline" if of_baseline else b"policy", "sha256")
 
     def draft(self, state: MethodState) -> Draft:
         match due := TariffState(state):
@@ -112,20 +87,11 @@ class TariffProvider(TariffBargainer):
     def recall(self, entry: Entry) -> None:
         """The policy was never stored, so it is found again, and must be the one that was committed to."""
         if entry.body == TariffBody.PLAN:
-            require_unchanged(not self._difference(entry, TariffState.PLAN), "another min_users or solver")
+            require_unchanged(not difference(entry, self._draft_plan()), "another min_users or solver")
 
     def appraise(self) -> Appraisal:
         shown = self._worth(self._shown) if self.mandate.noisy_copy else self._true_worth
         return Appraisal(self._true_worth[0], *shown, acceptable=True)
-
-    @property
-    def _shown(self) -> ContentProvider:
-        assert isinstance(self.mandate.shown, ContentProvider)
-        return self.mandate.shown
-
-    @cached_property
-    def _blocks(self) -> Shards[Block]:
-        return self.workers.hold(self._shown.blocks).map(attrgetter("public"))
 
     @cached_property
     def _true_worth(self) -> tuple[float, float]:
@@ -137,14 +103,6 @@ class TariffProvider(TariffBargainer):
         terms = self.referee.terms
         return provider_worth(provider, solution.policy, terms.price, solution.discount or 0.0, self.workers)
 
-    def _draft_catalogue(self) -> Draft:
-        catalogue = self._shown.catalogue
-        pages = list(encode_catalogue(catalogue, None))
-        stated = pb.Catalogue(items=len(catalogue.items), zones=len(catalogue.zones), pages=len(pages))
-        self.referee.check_catalogue_size(stated)
-        stated.baseline_commitment = self._commitment(self.baseline, of_baseline=True)
-        return Draft(pb.Message(catalogue=stated), pages)
-
     def _draft_plan(self) -> Draft:
         solution, slack = self.answer
         if self.mandate.choices.min_gain:
@@ -153,9 +111,9 @@ class TariffProvider(TariffBargainer):
             return Draft(
                 pb.Message(plan=pb.Plan(reason=pb.Reason.Value(f"REASON_{solution.reason.upper()}")))
             )
-        sizes, least = self._shown.catalogue.sizes, min_users(self.mandate.choices)
+        sizes, least = self._shown.catalogue.sizes, self.mandate.choices.least_users
         try:
-            totals, self.fewest_users = fold(self._blocks, solution.policy, self.referee.tariff, sizes, least)
+            totals = fold(self._blocks, solution.policy, self.referee.tariff, sizes, least).totals
         except TooFewUsers as thin:
             self.withheld_because = str(thin)
             return Draft(pb.Message(plan=pb.Plan(reason=pb.REASON_CP_DECLINED)))
@@ -167,10 +125,6 @@ class TariffProvider(TariffBargainer):
         )
         blocks = encode_totals(totals, plan)
         return Draft(pb.Message(plan=plan), blocks)
-
-    def _commitment(self, policy: Shards[Allocation], *, of_baseline: bool) -> bytes:
-        digest = policy_digest(self._shown.catalogue.items, policy.view(entries_of, self._blocks), exact=True)
-        return policy_commitment(self.policy_salt(of_baseline=of_baseline), digest)
 
 
 class TariffCdn(TariffBargainer):
@@ -194,7 +148,7 @@ class TariffCdn(TariffBargainer):
 
     @property
     def baseline_utility(self) -> float | None:
-        """The most that it can be, so that the gain as a share of it is the least that it can be."""
+        """An upper bound on the CDN's profit without a deal, so that its relative gain is never overstated."""
         return self.worth.baseline_utility + self.worth.utility_doubt if self.worth else None
 
     def draft(self, state: MethodState) -> Draft:
@@ -225,8 +179,8 @@ class TariffCdn(TariffBargainer):
         assert isinstance(cdn, Cdn)
         network = cdn.network(catalogue) if self.mandate.noisy_copy else self.network
         divisions = divisions_of(cdn, catalogue, network)
-        self.referee.check_tariff_size(divisions.size)
+        self.referee.check_posted_size("tariff", divisions.size)
         grouping = Grouping.of(divisions)
-        self.referee.check_tariff_size(divisions.size + grouping.count)
+        self.referee.check_posted_size("tariff", divisions.size + grouping.count)
         stated = describe_tariff(divisions, grouping.count)
         return Draft(pb.Message(tariff=stated), encode_tariff(Tariff.of(grouping, network)))

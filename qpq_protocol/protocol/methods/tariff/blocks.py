@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats
-from qpq_protocol.limits import MAX_AMOUNT, MAX_BLOCK_BYTES
+from qpq_protocol.limits import MAX_AMOUNT
 from qpq_protocol.market.model import Catalogue
 from qpq_protocol.market.tariff.grouping import Divisions, Grouping, Runs, offsets_of
 from qpq_protocol.market.tariff.posting import Tariff
@@ -13,6 +13,7 @@ from qpq_protocol.market.tariff.totals import Remainder, Totals
 from qpq_protocol.protocol import packing
 from qpq_protocol.protocol.catalogue import amounts, present
 from qpq_protocol.protocol.envelope import parse
+from qpq_protocol.protocol.methods.posted.referee import in_pieces
 from qpq_protocol.protocol.rules import Rule, Violation
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.v1.blocks_pb2 import GroupTotals, TariffTable
@@ -44,7 +45,7 @@ def encode_tariff(tariff: Tariff) -> list[bytes]:
         zone_areas=packing.pack_varints(divisions.zone_areas),
         costs=packing.pack_doubles(tariff.costs),
     )
-    return _split(table.SerializeToString())
+    return in_pieces(table.SerializeToString())
 
 
 def decode_tariff(blocks: Sequence[bytes], stated: pb.Tariff, catalogue: Catalogue) -> Tariff:
@@ -80,7 +81,7 @@ def encode_totals(totals: Totals, plan: pb.Plan) -> list[bytes]:
         baseline_gigabytes=packing.pack_doubles(totals.baseline),
         policy_gigabytes=packing.pack_doubles(totals.policy),
     )
-    return _split(listed.SerializeToString())
+    return in_pieces(listed.SerializeToString())
 
 
 def decode_totals(blocks: Sequence[bytes], plan: pb.Plan, tariff: Tariff) -> Totals:
@@ -134,7 +135,3 @@ def _runs(sizes: bytes, values: bytes, count: int, bound: int, most: int, name: 
     if indices.max(initial=-1) >= bound:
         raise Violation(Rule.TARIFF, f"one of the tariff's {name} does not exist")
     return Runs(offsets, indices)
-
-
-def _split(encoded: bytes) -> list[bytes]:
-    return [encoded[start : start + MAX_BLOCK_BYTES] for start in range(0, len(encoded), MAX_BLOCK_BYTES)]

@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from qpq_protocol.errors import InputError
-from qpq_protocol.tables.reading import Reading
+
+if TYPE_CHECKING:
+    from qpq_protocol.tables.reading import Reading
 
 
 @dataclass
@@ -20,7 +23,7 @@ class Findings:
     """What was read, for its owner to recognise."""
     unchecked: list[str] = field(default_factory=list)
 
-    def note_reading(self, reading: Reading) -> None:
+    def note_reading(self, reading: "Reading") -> None:
         """Say what was read and from where, and warn of what was not."""
         self.facts |= {f"{table.name} table": str(table) for table in reading.tables}
         self.warnings += reading.warnings

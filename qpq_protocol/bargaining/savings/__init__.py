@@ -1,0 +1,1 @@
+"""The bargain in which the rebate is a share of the metered saving."""

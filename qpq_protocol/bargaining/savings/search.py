@@ -1,0 +1,176 @@
+"""The fair policy and share, found by the provider alone once the CDN has posted its links.
+
+At a fixed share both gains are linear in the policy, so the central search serves. Two things remain:
+
+- **A range of shares.** A rebate only moves money, so the ideal share is the one that splits the largest joint gain
+  by the parties' powers. The best product falls steadily on both sides of it, and so the best whole percent is one
+  of its two neighbours, or the nearer end of the range.
+- **The floor.** The linear margins charge the provider for a negative saving, which a settlement never does. Where
+  they lead to one, the fair policy is among those that save nothing, and it is sought with a lower share in the
+  margins. The cap needs no such care: it cannot bind while the CDN gains.
+"""
+
+import math
+from dataclasses import dataclass
+from operator import attrgetter, itemgetter
+
+from qpq_protocol.bargaining.central.search import Solution, no_deal_solution, solve_priced
+from qpq_protocol.bargaining.distributed.constrained import ConstrainedSolver
+from qpq_protocol.bargaining.party_model import SolverFactory
+from qpq_protocol.bargaining.posted_costs import Answer, answer_by
+from qpq_protocol.bargaining.problem import Problem
+from qpq_protocol.bargaining.savings.margins import Prices, SharedMargins, Worth
+from qpq_protocol.compute.workers import Workers
+from qpq_protocol.market.model import Block, Margins, Role
+from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.market.savings.posting import Posting
+from qpq_protocol.market.terms import Terms
+
+_HALVINGS = 24
+"""Of the share in the margins, in the search for a policy that saves just nothing."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SharedAnswer:
+    """The provider's solution at the posted costs."""
+
+    solution: Solution
+    """Its gains are by the margins. `gains` has those that a settlement would give."""
+    slack: float
+    """A bound on log(best Nash product / this solution's). Zero for the exact search."""
+    percent: int
+    steering_share: float
+    """The share in the margins under which the policy is best. It is lower than the agreed one only at the floor."""
+    worth: Worth
+
+    @property
+    def share(self) -> float:
+        return self.percent / 100
+
+    @property
+    def gains(self) -> tuple[float, float]:
+        return self.worth.gains(self.share)
+
+    @property
+    def rebate_at_risk(self) -> float:
+        """The part of the rebate that the plays outside the baseline earn."""
+        return self.share * self.worth.swapped_in_saving if self.worth.rebate(self.share) else 0.0
+
+    @property
+    def effects(self) -> dict[str, list[float]]:
+        """For a report: the GB that follow a recommendation, without the deal and with it."""
+        return {"gigabytes": [self.worth.baseline_gigabytes, self.worth.policy_gigabytes]}
+
+    @property
+    def agreed(self) -> bool:
+        return self.solution.agreed
+
+
+def answer_posting(
+    provider: ContentProvider,
+    posting: Posting,
+    terms: Terms,
+    workers: Workers,
+    solver: SolverFactory | None = None,
+) -> SharedAnswer:
+    """Find the fair policy, and the best of the shares that the terms allow."""
+    return _Search(provider, posting, terms, workers, solver).best()
+
+
+class _Search:
+    """One provider's search over one posting."""
+
+    def __init__(
+        self,
+        provider: ContentProvider,
+        posting: Posting,
+        terms: Terms,
+        workers: Workers,
+        solver: SolverFactory | None,
+    ) -> None:
+        self._catalogue, self._terms, self._solver = provider.catalogue, terms, solver
+        self._private, self._prices = workers.hold(provider.blocks), Prices.of(posting, terms.price)
+        self._blocks = self._private.map(attrgetter("public"))
+
+    def best(self) -> SharedAnswer:
+        low, high = self._terms.savings_percents
+        answers = [self._at(percent) for percent in sorted(self._percents_to_try(low, high))]
+        if deals := [answer for answer in answers if answer.agreed]:
+            return max(deals, key=self._log_product)
+        # That a party cannot gain is shown only at the end of the range that suits it best.
+        proofs = {
+            ("cp_cannot_gain", high),
+            ("cdn_cannot_gain", low),
+            *(("round_limit", a.percent) for a in answers),
+        }
+        proven = [answer for answer in answers if (answer.solution.reason, answer.percent) in proofs]
+        return proven[0] if proven else self._no_deal(low)
+
+    def _percents_to_try(self, low: int, high: int) -> set[int]:
+        if low == high:
+            return {low}
+        joint = Worth.of(self._private, self._solve(None).solution.policy, self._prices)
+        if joint.saving <= 0:
+            return {low, high}
+        ideal = 100 * (self._terms.cp_power * (joint.cp + joint.cdn) - joint.cp) / joint.saving
+        return {round_off(min(max(ideal, low), high)) for round_off in (math.floor, math.ceil)}
+
+    def _at(self, percent: int) -> SharedAnswer:
+        found = self._steered(percent, percent / 100)
+        if not (found.agreed and found.worth.saving > 0):
+            found = self._on_the_floor(found)
+        return self._no_deal(percent) if found.agreed and min(found.gains) <= 0 else found
+
+    def _on_the_floor(self, linear: SharedAnswer) -> SharedAnswer:
+        """The best of the policies that earn no rebate, given that the `linear` answer has none that does."""
+        unpaid = self._steered(linear.percent, 0.0)
+        if unpaid.agreed and unpaid.worth.saving <= 0:
+            return unpaid
+        if not linear.agreed:
+            return linear
+        # With the share in the margins the saving is negative, and without it positive. The best lies between.
+        tried, low, high = [linear, unpaid], 0.0, linear.share
+        while len(tried) < _HALVINGS and tried[-1].agreed:
+            tried.append(self._steered(linear.percent, middle := (low + high) / 2))
+            low, high = (middle, high) if tried[-1].worth.saving > 0 else (low, middle)
+        return max(tried, key=self._log_product)
+
+    def _steered(self, percent: int, steering_share: float) -> SharedAnswer:
+        solution, slack = self._solve(steering_share)
+        worth = Worth.of(self._private, solution.policy, self._prices)
+        return SharedAnswer(solution, slack, percent, steering_share, worth)
+
+    def _solve(self, share: float | None) -> Answer:
+        market, sizes = SharedMargins(self._blocks, self._private, self._prices, share), self._catalogue.sizes
+        if self._solver is None:
+            return Answer(solve_priced(market, sizes, self._terms))
+        both = market.map(_margins)
+        cp, cdn = (
+            Problem(
+                role, self._terms, self._blocks, both.map(itemgetter(side)), sizes, catalogue=self._catalogue
+            )
+            for side, role in enumerate((Role.CP, Role.CDN))
+        )
+        solver = self._solver(cp)
+        if isinstance(
+            solver, ConstrainedSolver
+        ):  # Rules that do not bind leave the exact answer, and its ranking.
+            free = solve_priced(market, sizes, self._terms)
+            if free.agreed and solver.accepts(free.policy):
+                return Answer(free)
+        return answer_by(solver, cp, cdn)
+
+    def _no_deal(self, percent: int) -> SharedAnswer:
+        nothing = no_deal_solution(self._blocks, self._terms, "no_common_gain", 0)
+        return SharedAnswer(nothing, 0.0, percent, 0.0, Worth.of(self._private, nothing.policy, self._prices))
+
+    def _log_product(self, answer: SharedAnswer) -> float:
+        if min(answer.gains) <= 0:
+            return -math.inf
+        return sum(
+            power * math.log(gain) for power, gain in zip(self._terms.powers, answer.gains, strict=True)
+        )
+
+
+def _margins(_: Block, cp: Margins, cdn: Margins) -> tuple[Margins, Margins]:
+    return cp, cdn

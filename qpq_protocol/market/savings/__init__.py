@@ -1,0 +1,1 @@
+"""What the savings method posts and meters."""

@@ -1,0 +1,102 @@
+"""The rebate under a savings share: a part of what the deliveries cost less than their zone's reference."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from qpq_protocol._util.amounts import amount
+from qpq_protocol.limits import Limits
+from qpq_protocol.market.deliveries import Deliveries
+from qpq_protocol.market.savings.metering import Metered
+from qpq_protocol.market.savings.rule import rebate
+from qpq_protocol.market.timed_rows import Span
+from qpq_protocol.protocol.methods.savings.referee import Forecasts
+from qpq_protocol.settlement.bill import Bill, summed_by
+from qpq_protocol.settlement.deal import Deal
+from qpq_protocol.settlement.notes import BEYOND_CHANCE, FAR
+from qpq_protocol.settlement.realised import Meters, RealisedGain, realised_gain
+from qpq_protocol.tables.writer import Column
+
+
+class SharedBill(Bill[Deliveries]):
+    """Works from all deliveries, at the costs that the CDN posted. It needs nothing from the provider's word."""
+
+    header = ("zone", "item", "cache", "gigabytes", "saving", "volume_margin", "rebate")
+
+    def __init__(self, deal: Deal, spans: Sequence[Span], rows: Deliveries) -> None:
+        super().__init__(deal, spans, rows)
+        self._forecasts, self._metered = Forecasts(0.0, 0.0, 0.0), None
+        self._savings = self._margins = self._plays = np.zeros(rows.count)
+        if deal.window and deal.offered:
+            posting, self._forecasts = deal.offered.posting, deal.offered.forecasts
+            metered = self._metered = Metered.of(rows, posting.catalogue, posting.links, posting.reference)
+            self._savings, self._margins = metered.against(posting.reference, deal.agreement.terms.price)
+            self._plays = metered.plays(posting.reference)
+        # Exact sums of each row's own product, so that the order of the rows cannot change a digit.
+        self._saving, self._margin = math.fsum(self._savings) + 0.0, math.fsum(self._margins) + 0.0
+        self._rebate = rebate(self._forecasts.share, self._saving, self._margin)
+        self._is_capped = self._rebate < self._forecasts.share * self._saving
+        played = self._plays > 0
+        self._error = math.sqrt(math.fsum(self._savings[played] ** 2 / self._plays[played]))
+
+    @staticmethod
+    def read(table: Any, window: Span | None, limits: Limits) -> Deliveries:
+        (deliveries := Deliveries.load(table, limits, timed=True)).require_caches()
+        return deliveries.within([window]) if window else deliveries
+
+    def lines(self) -> list[Column]:
+        rows, caches = (
+            self.rows,
+            self.rows.item_index[:0] if self.rows.cache_index is None else self.rows.cache_index,
+        )
+        paid = self._savings + self._margins if self._is_capped else self._forecasts.share * self._savings
+        ids = (rows.zones, rows.zone_index), (rows.items, rows.item_index), (rows.caches, caches)
+        return summed_by(ids, (rows.gigabytes, self._savings, self._margins, paid * bool(self._rebate)))
+
+    def realised(self, meters: Meters, limits: Limits) -> RealisedGain:
+        share = self._forecasts.share if self._rebate else 0.0
+        return realised_gain(self.deal, meters, limits, self._rebate, share=share)
+
+    def _figures(self) -> dict[str, Any]:
+        gigabytes, forecasts = math.fsum(self.rows.gigabytes), self._forecasts
+        return {
+            "rebate": self._rebate,
+            "rebate_error": forecasts.share * self._error,
+            "expected_rebate": forecasts.rebate,
+            "method": "metered",
+            "savings_share": forecasts.share,
+            "saving": self._saving,
+            "volume_margin": self._margin,
+            "expected_saving": forecasts.saving,
+            "unknown_gigabytes": math.fsum(self.rows.gigabytes[self._metered.links < 0])
+            if self._metered
+            else 0.0,
+            "requests": math.fsum(self._plays),
+            "gigabytes": gigabytes,
+            **dict.fromkeys(("expected_gigabytes", "discounted_gigabytes", "unagreed_requests"), 0.0),
+            **dict.fromkeys(("expected_requests", "volume", "strayed", "strayed_by_chance", "adoption")),
+        }
+
+    def _doubts(self) -> Iterator[str]:
+        assert self._metered
+        yield from self._metered.unknown("They earn nothing.")
+        saving, expected = self._saving, self.share_of_window * self._forecasts.saving
+        if self._is_capped:
+            yield (
+                f"The rebate is capped: the plays took fewer GB than in the reference, which cost the CDN "
+                f"{amount(-self._margin)} in fees less costs, and it never pays more than it gained."
+            )
+        if expected <= 0 or not self.rows.count or abs(saving - expected) <= BEYOND_CHANCE * self._error:
+            return
+        if saving < expected / FAR:
+            yield (
+                f"Warning: the saving is {amount(saving)}, and the provider forecast {amount(expected)}. Was the "
+                "policy served, does the table cover the whole window, and did the caches behave as the placement says?"
+            )
+        elif saving > expected * FAR:
+            yield (
+                f"Warning: the saving is {saving / expected:,.1f} times the provider's forecast. Is the table in "
+                "GB and for this window only, and was the reference metered in a like window?"
+            )
