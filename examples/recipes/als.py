@@ -42,7 +42,9 @@ with threadpool_limits(1, "blas"):  # `implicit` has its own threads.
     model.fit(ratings, show_progress=False)
     best, scores = model.recommend(np.arange(USERS), ratings, N=CANDIDATES)
 table = pa.table({"user": users.repeat(CANDIDATES), "item": items[best.ravel()], "score": scores.ravel()})
-query(args.revenue, out=folder / "candidates.csv", tables={"scores": table}, titles=args.out / "titles.csv")
+titles = args.out / "titles.csv"
+for line in query(args.revenue, out=folder / "candidates.csv", tables={"scores": table}, titles=titles):
+    print(line)
 
 # The floor keeps a list's average relevance within a tenth of today's.
 relevance = np.maximum(scores, 0) / scores[:, :1]

@@ -1,12 +1,15 @@
--- CloudFront's standard logs: two lines of comment, then fields between tabs. Needs `logs`.
+-- CloudFront's standard logs: JSON Lines, or fields between tabs that the last header before them names.
+.read shared/lines.sql
+.read shared/cloudfront_fields.sql
 CREATE VIEW log AS
 SELECT
-    (date || ' ' || time)::TIMESTAMPTZ AS time,
-    edge[:3] AS zone,  -- FRA56-P1 is in Frankfurt. Map these to the zones of your `links`.
-    path || '?' || query AS url,
-    status::INTEGER AS status,
-    bytes::BIGINT AS bytes  -- With the response's headers.
-FROM read_csv(
-    getvariable('logs'), delim = '\t', quote = '', skip = 2, header = false, all_varchar = true,
-    names = ['date', 'time', 'edge', 'bytes', 'ip', 'method', 'host', 'path', 'status', 'referer', 'agent', 'query']
-);
+    id, coalesce(f['date'] || ' ' || f['time'], f['timestamp(ms)'], f['timestamp']) AS time,
+    f['x-edge-location'][:3] AS zone,  -- FRA56-P1 is in Frankfurt.
+    replace(f['cs-uri-stem'] || coalesce('?' || f['cs-uri-query'], ''), '%25', '%') AS url,  -- It encodes a % again.
+    f['sc-status'] AS status, f['sc-bytes'] AS bytes,  -- With the response's headers.
+    coalesce(  -- x-edge-result-type comes last, since it calls a hit an Error if the viewer breaks it off.
+        if(f['x-edge-detailed-result-type'] = 'OriginShieldHit', 'OriginShieldHit', NULL),
+        nullif(f['x-edge-response-result-type'], '-'), f['x-edge-result-type']
+    ) AS state,
+    tier_of(state, 'Hit|RefreshHit', 'Miss', parent := 'OriginShieldHit', unsure := 'Error|Redirect|(Limit|Capacity)Exceeded') AS tier
+FROM named_fields;

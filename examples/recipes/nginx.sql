@@ -1,16 +1,7 @@
--- nginx's `combined` format. The first word after it, if there is one, is the zone. Needs `logs`.
-CREATE VIEW log AS
-SELECT
-    strptime(field.time, '%d/%b/%Y:%H:%M:%S %z') AS time,
-    field.zone AS zone,
-    if(field.time = '', error('a line is in another format'), split_part(field.request, ' ', 2)) AS url,
-    field.status::INTEGER AS status,
-    field.bytes::BIGINT AS bytes
-FROM (
-    SELECT regexp_extract(
-        line, '\[([^\]]+)\] "([^"]*)" (\d+) (\d+) "[^"]*" "[^"]*" ?(\S*)', ['time', 'request', 'status', 'bytes', 'zone']
-    ) AS field
-    FROM read_csv(
-        getvariable('logs'), columns = {line: 'VARCHAR'}, delim = '\t', quote = '', header = false, auto_detect = false
-    )
-);
+-- nginx's `combined` or `main` format, and then a zone and the cache status. Here the zone is east.
+--   log_format edge '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '
+--                   '"$http_referer" "$http_user_agent" east $upstream_cache_status';
+-- Behind a shield, add its status as a third word, such as $upstream_http_x_cache_status.
+.read shared/lines.sql
+CREATE MACRO handling(word) AS tier_of(word, 'HIT|STALE|UPDATING|REVALIDATED', 'MISS|EXPIRED|BYPASS', unsure := '-');
+.read shared/combined.sql

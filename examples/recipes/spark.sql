@@ -1,4 +1,2 @@
--- Spark's recommendForAllUsers, saved as Parquet: a list of (item, rating) for each user. Needs `lists`.
-CREATE VIEW scores AS
-SELECT userId AS user, entry.movieId AS item, entry.rating AS score
-FROM (SELECT userId, unnest(recommendations) AS entry FROM read_parquet(getvariable('lists')));
+-- Spark's recommendForAllUsers, saved as Parquet: a list of (item, rating) for each user. `scores` reads that too.
+.read scores.sql

@@ -1,106 +1,16 @@
-"""The recipes, on logs and lists written as their sources write them."""
+"""The recipes for a recommender's scores, on lists written as their sources write them."""
 
-import gzip
 import json
-import runpy
-import sys
-from datetime import UTC, datetime, timedelta, timezone
+import math
 from pathlib import Path
-from urllib.parse import quote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyarrow.csv import write_csv
 
-from qpq_protocol import Cdn, ContentProvider, Limits, Policy, Terms, solve
-from qpq_protocol.market.observed import Observed
-from qpq_protocol.settlement.traffic import read_traffic
+from qpq_protocol import Cdn, ContentProvider, Policy, Terms, solve
 from tests.deals import csv_rows
-
-RECIPES = Path(__file__).parents[2] / "examples/recipes"
-START, WEST = datetime(2031, 5, 1, tzinfo=UTC), timezone(timedelta(hours=-7))
-FILM = quote('Amélie, "2"')
-# Seconds from the start, zone, URL, status and bytes.
-LINES = [
-    (-5, "FRA", "/titles/007/0.ts?play=a&rec=new", 200, 1_000),
-    (5, "FRA", "/titles/007/1.ts?play=a&rec=new", 200, 2_000),
-    (10, "FRA", "/titles/007/0.ts?play=b&rec=new", 200, 10_000),
-    (10, "FRA", "/titles/007/0.ts?rec=old&play=c", 200, 20_000),
-    (15, "FRA", "/titles/007/0.ts?play=b&rec=new", 206, 40_000),
-    (16, "FRA", "/titles/007/1.ts?play=b&rec=new", 503, 150),
-    (20, "AMS", f"/titles/{FILM}/0.ts?play=d&rec=new", 200, 3_000_000_000),
-    (25, "AMS", f"/titles/{FILM}/0.ts?play=e", 200, 500_000),
-    (30, "AMS", "/favicon.ico", 200, 99),
-    (60, "AMS", "/titles/007/0.ts", 200, 7),
-]
-
-
-def cloudfront(time, zone, url, status, size):
-    path, _, marks = url.partition("?")
-    fields = f"{time:%F}", f"{time:%T}", f"{zone}56-P1", size, "192.0.2.1", "GET", "cdn.example", path, status
-    return "\t".join(map(str, [*fields, "-", '"Player', marks or "-", "-", "Hit", *"-" * 19]))
-
-
-def jsonl(time, zone, url, status, size):
-    fields = {"EdgeStartTimestamp": f"{time:%FT%TZ}", "EdgeColoCode": zone, "ClientRequestURI": url}
-    return json.dumps(fields | {"EdgeResponseStatus": status, "EdgeResponseBytes": size, "RayID": "1"})
-
-
-def nginx(time, zone, url, status, size):
-    stamp = f"{time.astimezone(WEST):%d/%b/%Y:%T %z}"
-    return f'192.0.2.1 - - [{stamp}] "GET {url} HTTP/1.1" {status} {size} "-" "Player \\x22a, b\\x22 [1]" {zone} HIT'
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Runs a recipe's script in this process, and in a folder of its own."""
-    pytest.importorskip("duckdb", reason="needs duckdb")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(RECIPES)
-
-    def run(script, *words):
-        monkeypatch.setattr(sys, "argv", [script, *words])
-        runpy.run_path(str(RECIPES / script), run_name="__main__")
-
-    return run
-
-
-def write_logs(form, lines=LINES):
-    text = [form(START + timedelta(seconds=line[0]), *line[1:]) + "\n" for line in lines]
-    head = "#Version: 1.0\n#Fields: date time x-edge-location sc-bytes ...\n" * (form is cloudfront)
-    for part in range(2):
-        Path(f"log-{part}.gz").write_bytes(gzip.compress((head + "".join(text[part::2])).encode()))
-
-
-@pytest.mark.parametrize("form", [cloudfront, jsonl, nginx])
-def test_logs_of_segments_become_plays_and_meters(run, form):
-    write_logs(form)
-    run("query.py", form.__name__, "traffic", "--set", "logs=log-*.gz", "--out", "traffic.csv")
-    traffic = read_traffic("traffic.csv", (START, end := START + timedelta(minutes=1)), Limits())
-    ids = (traffic.zones[at] for at in traffic.zone_index), (traffic.items[at] for at in traffic.item_index)
-    assert sorted(zip(*ids, traffic.requests, traffic.discounted, traffic.gigabytes, strict=True)) == [
-        ("AMS", 'Amélie, "2"', 1, 1, 3),
-        ("FRA", "007", 1, 0, 2e-5),
-        ("FRA", "007", 1, 1, 5e-5),
-    ]
-    assert (traffic.rows_outside, traffic.reading.notes) == (1, ())
-    window = f"start={START:%F}", f"end={end.isoformat()}"
-    run("query.py", form.__name__, "observed", "--set", "logs=log-*.gz", *window, "--out", "observed.csv")
-    observed = Observed.load("observed.csv")
-    assert (observed.zones, observed.gigabytes.tolist()) == (["AMS", "FRA"], [3.0005, 7.2e-5])
-
-
-@pytest.mark.parametrize(
-    ("form", "lines", "words"),
-    [
-        (jsonl, LINES, "in another format|Could not"),
-        (nginx, [(0, "FRA", "/titles/1/0.ts?rec=new", 200, 1)] * 2, "no play="),
-    ],
-)
-def test_a_log_in_another_format_or_without_plays_is_refused(run, form, lines, words):
-    write_logs(form, lines)
-    with pytest.raises(SystemExit, match=words):
-        run("query.py", "nginx", "traffic", "--set", "logs=log-*.gz", "--out", "traffic.csv")
 
 
 @pytest.mark.parametrize("source", ["spark", "batch"])
@@ -141,3 +51,83 @@ def test_a_real_recommenders_lists_lead_to_a_deal(run, revenue):
     links = {"zone": ["*", "*"], "cache": ["edge", "origin"], "cost": [0.001, 0.006]}
     cdn = Cdn.from_tables(links, {"cache": ["edge"] * 50, "item": [f"item-{item}" for item in range(50)]})
     assert solve(provider, cdn, Terms(0.01, 0.2)).agreed
+
+
+@pytest.fixture
+def rate(run):
+    """Makes candidates from a flat table of scores. Returns the report, and the relevance of each row."""
+
+    def rate(columns, *settings, name="lists.parquet", revenue="subscription"):
+        (write_csv if name.endswith(".csv") else pq.write_table)(pa.table(columns), name)
+        Path("titles.csv").write_text("item,hours,royalty\n007,2,0.01\n7,2,0.01\n")
+        words = "--set", f"lists={name}", "titles=titles.csv", *settings, "--out", "out.csv"
+        report = run("query.py", "scores", revenue, *words)
+        return report, {
+            (row["user"], row["item"]): float(row["relevance"]) for row in csv_rows(Path("out.csv"))
+        }
+
+    return rate
+
+
+def flat(*scores):
+    return {"user": ["01", "01", "2"], "item": ["007", "7", "7"], "score": pa.array(scores, pa.float64())}
+
+
+@pytest.mark.parametrize("name", ["lists.parquet", "lists.csv"])
+@pytest.mark.parametrize(
+    ("labels", "settings"),
+    [
+        ("user item rating rank", []),
+        ("userId ITEM_ID prediction rating", []),
+        ("viewer film fit score", ["user=viewer", "item=film", "score=fit"]),
+    ],
+)
+def test_a_flat_table_of_scores_becomes_candidates(rate, name, labels, settings):
+    columns = dict(zip(labels.split(), [*flat(10, 9, 1e-15).values(), [1, 2, 1]], strict=True))
+    assert rate(columns, *settings, name=name) == ("", {("01", "007"): 1, ("01", "7"): 0.9, ("2", "7"): 1})
+
+
+@pytest.mark.parametrize("revenue", ["subscription", "advertising"])
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        (flat(1, None, 1), "score is missing.*user 01 and item 7"),
+        (flat(1, 1, math.nan), "not a finite number.*user 2 and item 7"),
+        (flat(math.inf, 1, 1), "not a finite number.*user 01 and item 007"),
+        (flat(-1, -2, 1), "negative or 0.*in 2 of the rows.*user 01"),
+        (flat(1, 1, 0), "negative or 0.*user 2"),
+        (flat(1, 1, 1) | {"item": ["7", "8", "7"]}, "titles.csv has no number.*item 8"),
+        (flat(1, 1, 1) | {"user": ["1", None, "2"]}, "user or the item is missing"),
+        ({"user": [1], "item": [7], "rank": [1]}, "no column for the score"),
+    ],
+)
+def test_scores_that_give_no_relevance_are_refused(rate, revenue, columns, words):
+    with pytest.raises(SystemExit, match=words):
+        rate(columns, revenue=revenue)
+    assert not Path("out.csv").exists()
+
+
+def test_a_batch_without_scores_is_refused(run):
+    Path("lists").write_text(json.dumps({"input": {"userId": "1"}, "output": {"recommendedItems": ["7"]}}))
+    Path("titles.csv").write_text("item,hours,royalty\n7,2,0.01\n")
+    with pytest.raises(SystemExit, match="score is missing"):
+        run(
+            "query.py",
+            "batch",
+            "subscription",
+            "--set",
+            "lists=lists",
+            "titles=titles.csv",
+            "--out",
+            "out.csv",
+        )
+
+
+def test_log_probabilities_give_the_relevances_of_their_probabilities(rate):
+    report, relevance = rate(flat(*map(math.log, [0.4, 0.1, 0.2])), "scale=log")
+    assert (report, list(relevance.values())) == ("", pytest.approx([1, 0.25, 1]))
+
+
+def test_a_negative_score_beside_a_positive_one_counts_as_0_with_a_warning(rate):
+    report, relevance = rate(flat(2, -1, 1))
+    assert "relevance of 0, in 1 of the rows" in report and list(relevance.values()) == [1, 0, 1]
