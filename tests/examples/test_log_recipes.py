@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from urllib.parse import quote
 
+import pyarrow as pa
 import pytest
 
 from qpq_protocol import Limits
@@ -291,6 +292,8 @@ def test_marks_on_the_manifest_alone_get_a_warning(make, manifest):
         ([logs.nginx(Request("-"))], "deliveries", {}, "the log has only -"),
         ([logs.nginx(Request("\x1b[2J"))], "deliveries", {}, r"unknown cache status \\x1b\[2J"),
         ([logs.nginx(Request("HIT", size=1.5))], "deliveries", {}, "in another format"),
+        ([logs.nginx(HIT)], "observed", {"title": "^/titles/([^/]+"}, r"missing \)"),
+        ([logs.nginx(Request("HIT", url="/titles/%E9/0.ts"))], "observed", {}, "title is not UTF-8"),
         ([logs.nginx(HIT)], "deliveries", {"start": "May"}, "start must be a time"),
         ([logs.nginx(HIT)], "deliveries", {"zones": "FRA:a,fra:b"}, "each key once"),
         ([logs.nginx(HIT)], "deliveries", {"zones": "FRA"}, "zones must have the form"),
@@ -304,7 +307,6 @@ def test_a_refusal_names_its_cause_and_writes_nothing(make, lines, table, settin
 
 
 def test_a_log_of_ones_own_needs_only_five_columns(run):
-    import pyarrow as pa
     from query import query
 
     log = {"time": [START], "zone": ["east"], "url": ["/titles/1/0.ts"], "status": [200], "bytes": [5]}

@@ -18,7 +18,8 @@ CREATE VIEW requests AS
 WITH typed AS (
     SELECT
         id, moment(time::VARCHAR) AS time, whole(status::VARCHAR) AS status, whole(bytes::VARCHAR) AS bytes,
-        regexp_replace(url, '^\w+://[^/]*', '') AS url, nullif(nullif(zone::VARCHAR, ''), '-') AS place, state, tier,
+        regexp_replace(url, '^\w+://[^/]*', '') AS path, regexp_extract(path, getvariable('title'), 1) AS encoded,
+        nullif(nullif(zone::VARCHAR, ''), '-') AS place, state, tier,
         internal OR [lower(word) FOR word IN list_append(labels, place)] && getvariable('shield') AS internal
     FROM (
         FROM log UNION ALL BY NAME  -- The columns that a vendor may leave out.
@@ -26,12 +27,12 @@ WITH typed AS (
     )
 )
 SELECT
-    id, time, bytes, url, state, tier,
+    id, time, bytes, path AS url, state, tier,
     coalesce(getvariable('zone'), named.value, (SELECT value FROM pairs('zones') WHERE key = '*'), place, '*') AS zone,
-    try(url_decode(regexp_extract(url, getvariable('title'), 1))) AS item,
+    try(url_decode(encoded)) AS item,
     concat_ws(
         ', ', if(time IS NULL, 'time', NULL), if(status IS NULL, 'HTTP status', NULL),
-        if(url IS NULL, 'URL', NULL), if(bytes IS NULL, 'bytes', NULL)
+        if(path IS NULL, 'URL', NULL), if(bytes IS NULL, 'bytes', NULL)
     ) AS lacks,
     CASE
         WHEN internal THEN 'from a shield or a subrequest'
