@@ -1,6 +1,7 @@
 """A certificate with its intermediates: the public half of an identity."""
 
 import hashlib
+import re
 from collections.abc import Iterable
 from datetime import datetime
 from typing import Self, TypeVar
@@ -49,6 +50,7 @@ class Chain:
         common_names: The subject's common names.
         hosts: The names under which TLS accepts this certificate from a server. They prove nothing.
         name: What to call the certificate in a message. Its holder chose it, so it proves nothing either.
+        intermediates: The issuers, without a root at their end.
         top_issuer: Who issued the last of the certificates.
         sha256: The digest of the first certificate, which is what a pin compares.
         expires: When the first of the certificates expires.
@@ -65,6 +67,8 @@ class Chain:
             self._windows = [(c.not_valid_before_utc, c.not_valid_after_utc) for c in self.certificates]
             common = [str(a.value) for a in self.leaf.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
             self.top_issuer = self.certificates[-1].issuer
+            ends_in_root = self.top_issuer == self.certificates[-1].subject
+            self.intermediates = self.certificates[1 : -1 if ends_in_root else None]
             alternative = extension(self.leaf, x509.SubjectAlternativeName)
         except UNREADABLE as error:
             raise CertificateError("the certificate is malformed") from error
@@ -102,7 +106,7 @@ class Chain:
                 raise CertificateError(f"{which} expired on {end:%F %R} UTC")
 
     def check_usage(self, *, listening: bool) -> None:
-        """TLS refuses a certificate that is meant for the other end, and does not say so."""
+        """Raise `CertificateError` unless it may be used at this end of a connection. TLS would not say why."""
         purposes = extension(self.leaf, x509.ExtendedKeyUsage)
         needed, name, verb = (
             (ExtendedKeyUsageOID.SERVER_AUTH, "serverAuth", "listen")
@@ -144,6 +148,24 @@ def extension(certificate: x509.Certificate, kind: type[_E]) -> _E | None:
         return None
 
 
+def is_issued_by(subject: x509.Certificate, issuer: x509.Certificate) -> bool:
+    """Whether `subject` names `issuer`, and bears its signature."""
+    try:
+        subject.verify_directly_issued_by(issuer)
+    except (*UNREADABLE, InvalidSignature):
+        return False
+    return True
+
+
+def key_kind(key: object) -> str:
+    """The usual name for a public key's kind, such as P-256, RSA-2048 or Ed25519."""
+    if isinstance(key, ec.EllipticCurvePublicKey):
+        return re.sub(r"secp(\d+)r1", r"P-\1", key.curve.name)
+    if isinstance(key, rsa.RSAPublicKey):
+        return f"RSA-{key.key_size}"
+    return type(key).__name__.removesuffix("PublicKey")
+
+
 def read_pem(pem: bytes) -> list[x509.Certificate]:
     try:
         return x509.load_pem_x509_certificates(as_ascii(pem))
@@ -163,15 +185,9 @@ def _spelled(names: Iterable[x509.GeneralName] | None, *kinds: type[x509.General
 
 
 def _usable(key: object) -> ec.EllipticCurvePublicKey | rsa.RSAPublicKey:
-    """Other keys fail inside gRPC's handshake with no explanation, so they are refused here by name."""
-    if isinstance(key, ec.EllipticCurvePublicKey):
-        if key.curve.name in _CURVE_HASHES:
-            return key
-        kind = {"secp521r1": "P-521"}.get(key.curve.name, key.curve.name)
-    elif isinstance(key, rsa.RSAPublicKey):
-        if 2048 <= key.key_size <= 8192:
-            return key
-        kind = f"RSA-{key.key_size}"
-    else:
-        kind = type(key).__name__.removesuffix("PublicKey")
-    raise CertificateError(f"its key is {kind}, which is not supported: {_USABLE_KEYS}")
+    """Return a key that gRPC can use. Refuse any other by name, since its handshake would fail unexplained."""
+    if isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in _CURVE_HASHES:
+        return key
+    if isinstance(key, rsa.RSAPublicKey) and 2048 <= key.key_size <= 8192:
+        return key
+    raise CertificateError(f"its key is {key_kind(key)}, which is not supported: {_USABLE_KEYS}")

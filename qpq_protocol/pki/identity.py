@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Self
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -16,7 +15,18 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from qpq_protocol._util.files import StrPath, read_small, refuse_existing, write_new
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.pki.chain import RSA_PADDING, UNREADABLE, CertificateError, Chain, as_ascii, ecdsa, read_pem
+from qpq_protocol.pki.chain import (
+    RSA_PADDING,
+    UNREADABLE,
+    CertificateError,
+    Chain,
+    as_ascii,
+    ecdsa,
+    is_issued_by,
+    read_pem,
+)
+from qpq_protocol.pki.issuers import check_own_constraints
+from qpq_protocol.pki.support import unsupported_in_handshake
 
 PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
@@ -65,8 +75,8 @@ class Identity:
             password: The key's password, if it is encrypted.
 
         Raises:
-            InputError: The text is not PEM, the chain is out of order, the key is of an unsupported kind or
-                not the certificate's, or the password is missing or wrong.
+            InputError: The text is not PEM, the chain is out of order, a key or a signature is of an
+                unsupported kind, the key is not the certificate's, or the password is missing or wrong.
         """
         return cls(*_parse(certificate, key, password, "the certificate", "the private key"))
 
@@ -164,6 +174,7 @@ class Identity:
         try:
             self.chain.check_dates(datetime.now(UTC))
             self.chain.check_usage(listening=listening)
+            check_own_constraints(self.chain)
         except CertificateError as error:
             raise InputError(f"this side's identity cannot be used: {error}") from None
 
@@ -182,21 +193,31 @@ def _encoded(password: str | bytes | None) -> bytes | None:
     return (password.encode() if isinstance(password, str) else password) or None
 
 
+def _check_links(chain: Chain) -> None:
+    """Raise `CertificateError` unless each certificate is signed by the next, in a way that gRPC can check."""
+    for index, (subject, issuer) in enumerate(pairwise(chain.certificates), start=1):
+        with suppress(*UNREADABLE):
+            is_checked = issuer in chain.intermediates and subject.issuer == issuer.subject
+            if is_checked and (cause := next(unsupported_in_handshake([subject, issuer]), None)):
+                raise CertificateError(
+                    f"TLS cannot check this chain: {cause}. Leave certificate {index + 1} and those after it "
+                    "out of the file, and have the partner pin this side's own"
+                )
+        if not is_issued_by(subject, issuer):
+            raise CertificateError(
+                f"certificate {index} was not issued by certificate {index + 1}. "
+                "Put this side's own certificate first, and each issuer after what it issued"
+            )
+
+
 def _parse(
     certificate: bytes, key_pem: bytes, password: str | bytes | None, certificate_place: str, key_place: str
 ) -> tuple[Chain, PrivateKey]:
     try:
         chain = Chain(read_pem(certificate))
+        _check_links(chain)
     except CertificateError as error:
         raise InputError(f"{certificate_place}: {error}") from None
-    for index, (subject, issuer) in enumerate(pairwise(chain.certificates), start=1):
-        try:
-            subject.verify_directly_issued_by(issuer)
-        except (*UNREADABLE, InvalidSignature):
-            raise InputError(
-                f"{certificate_place}: certificate {index} was not issued by certificate {index + 1}. "
-                "Put this side's own certificate first, and each issuer after what it issued"
-            ) from None
     key_pem = as_ascii(key_pem)
     encrypted = b"ENCRYPTED" in key_pem
     if encrypted and not password:

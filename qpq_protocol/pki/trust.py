@@ -1,7 +1,8 @@
 """Whom a node accepts at the other end."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,9 +14,11 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from qpq_protocol._util.files import StrPath, read_small
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.pki.chain import UNREADABLE, CertificateError, Chain, extension, read_pem
+from qpq_protocol.pki.chain import UNREADABLE, CertificateError, Chain
 from qpq_protocol.pki.issuers import check_issuers
 from qpq_protocol.pki.names import covers, normalised
+from qpq_protocol.pki.support import unsupported_in_issuer
+from qpq_protocol.pki.trust_file import TrustFile, claims_to_be_a_ca, files_of_cas, why_not_a_ca
 
 Source: TypeAlias = StrPath | bytes
 """A PEM file's path, or its content."""
@@ -52,7 +55,8 @@ class Trust:
 
     Args:
         certificates: Each a PEM file's path, or its content as bytes. A file that holds only certificates
-            of CAs names trusted CAs. In any other, the issuers are ignored and the rest are pins.
+            of CAs names trusted CAs. In any other, the issuers are ignored and the rest are pins. A certificate
+            with CA:TRUE and no key usage is a CA's in a file with other CAs, or if `names` has no other CA.
         names: The names to accept from the CAs: DNS names, IP addresses, or URIs such as a SPIFFE ID. A
             certificate for `*.cdn.example` bears the name `qpq.cdn.example`.
 
@@ -62,7 +66,7 @@ class Trust:
 
     Raises:
         InputError: A file cannot be read, a pin's key is of an unsupported kind, a CA comes without a name,
-            or a name comes without a CA.
+            or a name comes without a CA that is supported.
     """
 
     def __init__(self, *certificates: Source, names: str | Iterable[str] = ()) -> None:
@@ -74,41 +78,43 @@ class Trust:
             raise InputError("no certificate is trusted: name the partner's cert.pem")
         if "" in self.names:
             raise InputError("an expected name is empty")
+        places: dict[TrustFile, str] = {}
         for source in certificates:
             place = "a trusted certificate" if isinstance(source, bytes) else os.fspath(source)
             pem = source if isinstance(source, bytes) else read_small(source, "the trusted certificate")
             if not isinstance(source, bytes):
                 self._files[os.fspath(Path(source).absolute())] = pem
-            try:
-                self._add(read_pem(pem))
-            except CertificateError as error:
-                raise InputError(f"{place}: {error}") from None
+            with _reading(place):
+                places[TrustFile(pem)] = place
+        of_cas = files_of_cas(list(places), names_expected=bool(self.names))
+        for file, place in places.items():
+            with _reading(place):
+                if file in of_cas:
+                    self._add_authorities(file.certificates)
+                else:
+                    self.pins += [Chain([pin]) for pin in file.pins]
         if self.names and not self._authorities:
             raise InputError(
-                "an expected name goes with a CA's certificate, and no trusted certificate is one"
-                + _why_not_a_ca(self.pins)
+                "an expected name goes with a CA's certificate, and no trusted certificate is one. "
+                + why_not_a_ca(max(self.pins, key=lambda pin: claims_to_be_a_ca(pin.leaf)).leaf)
             )
+        if not self.pins:
+            with _reading(places[of_cas[0]]):
+                self._check_some_authority_is_supported()
 
-    def _add(self, certificates: list[x509.Certificate]) -> None:
-        # The issuers that follow a pin in its file only came with it. They are not trusted for anything.
-        if leaves := [c for c in certificates if not self._is_authority(c)]:
-            self.pins += [Chain([leaf]) for leaf in leaves]
-        elif self.names:
-            self._authorities += certificates
-        else:
+    def _add_authorities(self, certificates: list[x509.Certificate]) -> None:
+        if not self.names:
             raise CertificateError(
                 "it is a CA's certificate, which would admit everyone that the CA has certified. "
                 "Give the partner's expected name too (--trust-name), or pin the partner's own certificate"
             )
+        self._authorities += certificates
 
-    def _is_authority(self, certificate: x509.Certificate) -> bool:
-        try:
-            constraints = extension(certificate, x509.BasicConstraints)
-            usage = extension(certificate, x509.KeyUsage)
-        except UNREADABLE:
-            raise CertificateError("the certificate is malformed") from None
-        # `openssl req -x509` marks a plain self-signed identity as a CA, but gives it no key usage.
-        return bool(constraints and constraints.ca and usage and usage.key_cert_sign)
+    def _check_some_authority_is_supported(self) -> None:
+        """Raise unless the verifier can use one of the CAs. An odd one does not spoil the rest of a bundle."""
+        if all(any(unsupported_in_issuer(authority)) for authority in self._authorities):
+            cause = next(unsupported_in_issuer(self._authorities[0]))
+            raise CertificateError(f"{cause}. Pin the partner's own certificate instead")
 
     @property
     def roots(self) -> bytes:
@@ -188,7 +194,12 @@ class Trust:
         return problem + self._issued_by_a_pin(chain)
 
     def _issued_by_a_pin(self, chain: Chain) -> str:
-        return _why_not_a_ca(pin for pin in self.pins if pin.leaf.subject == chain.top_issuer)
+        """A sentence on the pin that the chain names as its CA, or nothing."""
+        if chain.top_issuer == chain.leaf.subject:  # It is self-signed.
+            return ""
+        return next(
+            (f". {why_not_a_ca(pin.leaf)}" for pin in self.pins if pin.leaf.subject == chain.top_issuer), ""
+        )
 
     def _pinned(self, chain: Chain) -> bool:
         return any(pin.sha256 == chain.sha256 for pin in self.pins)
@@ -203,12 +214,12 @@ def as_trust(value: TrustLike) -> Trust:
     return Trust(value) if isinstance(value, str | bytes | os.PathLike) else Trust(*value)
 
 
-def _why_not_a_ca(pins: Iterable[Chain]) -> str:
-    """A sentence on the first of the pins that may have been meant as a CA, or nothing."""
-    for pin in pins:
-        if (constraints := extension(pin.leaf, x509.BasicConstraints)) and constraints.ca:
-            return (
-                f". {quoted(pin.name)} counts as a pin, because it lacks the key usage keyCertSign. If it is a "
-                "root, make it again with the same key and `-addext keyUsage=critical,keyCertSign`"
-            )
-    return ""
+@contextmanager
+def _reading(place: str) -> Iterator[None]:
+    """Turn a fault in a trusted file's certificates into an `InputError` that names the file."""
+    try:
+        yield
+    except CertificateError as error:
+        raise InputError(f"{place}: {error}") from None
+    except UNREADABLE:
+        raise InputError(f"{place}: the certificate is malformed") from None

@@ -10,6 +10,8 @@ from qpq_protocol._util.files import read_small
 from qpq_protocol._util.text import quoted
 from qpq_protocol.pki.chain import CertificateError, as_ascii, read_pem
 from qpq_protocol.pki.identity import Identity, identity_files
+from qpq_protocol.pki.issuers import why_only_a_pin
+from qpq_protocol.pki.support import called
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.preflight.findings import Findings
 
@@ -17,7 +19,7 @@ _SOON = timedelta(days=30)
 
 
 def check_identity(identity: Identity, folder: Path, listening: bool | None, findings: Findings) -> None:
-    """`listening` is None if this side has not said which end it is."""
+    """Add the faults of this side's identity. `listening` is None if it has not said which end it is."""
     chain, (certificate, key) = identity.chain, identity_files(folder)
     findings.facts["identity"] = f"{chain}, until {chain.expires:%F}"
     faults = {}
@@ -32,12 +34,16 @@ def check_identity(identity: Identity, folder: Path, listening: bool | None, fin
             findings.warnings += faults.values()
     with findings.collecting():
         identity.check(listening=listening)
+    if cause := why_only_a_pin(chain, listening=listening):
+        findings.warnings.append(
+            f"the partner must pin {certificate}, and cannot trust its CA instead: {cause}"
+        )
     if timedelta(0) < chain.expires - datetime.now(UTC) < _SOON:
         findings.warnings.append(
             f"{certificate} expires on {chain.expires:%F %R} UTC: renew it, and tell the partner in time"
         )
-    if os.name == "posix" and (mode := stat.S_IMODE(key.stat().st_mode)) & (stat.S_IRGRP | stat.S_IROTH):
-        findings.warnings.append(f"other users can read {key} (mode {mode:o}): give it the mode 600")
+    if os.name == "posix":
+        _check_mode(key, findings)
     if _holds_key(certificate):
         findings.warnings.append(
             f"{certificate} also holds a private key: take it out before the partner gets this file"
@@ -55,7 +61,7 @@ def check_trust(
         trust.check_usable()
         for root in roots:
             start, end = root.not_valid_before_utc, root.not_valid_after_utc
-            which = f"the trusted certificate {quoted(root.subject.rfc4514_string(), 120)}"
+            which = f"the trusted certificate {called(root)}"
             if end - now < _SOON:
                 verb = "expires" if now < end else "expired"
                 findings.warnings.append(
@@ -70,6 +76,15 @@ def check_trust(
         for path in files
         if _holds_key(path)
     ]
+
+
+def _check_mode(key: Path, findings: Findings) -> None:
+    """Warn if others can read the key. Its group may, if another user owns it, as with a mounted secret."""
+    status = key.stat()
+    is_own = os.geteuid() in (status.st_uid, 0)
+    if status.st_mode & (stat.S_IROTH | stat.S_IRGRP * is_own):
+        mode, better = stat.S_IMODE(status.st_mode), "600" if is_own else "440"
+        findings.warnings.append(f"other users can read {key} (mode {mode:o}): give it the mode {better}")
 
 
 def _holds_key(path: Path) -> bool:

@@ -20,6 +20,7 @@ from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
+from qpq_protocol.pki.issuers import why_only_a_pin
 from qpq_protocol.pki.trust import Trust
 from qpq_protocol.transport.options import METHOD, SERVICE, client_options, dial_target, tunnel_options
 from qpq_protocol.transport.probe import HungUp, shown_chain
@@ -143,6 +144,8 @@ class Dialer:
     def explain(self) -> str:
         address = self._address + (f" (through the proxy {self._proxy.address})" if self._proxy else "")
         details, ask = quoted(self._details, 300), f"Ask it to trust {self._identity.chain}"
+        if cause := why_only_a_pin(self._identity.chain, listening=False):
+            ask += f" as a pin, since its CA cannot stand for it: {cause}"
         if self._refused_since:
             hung_up = (
                 f"the listener at {address} hung up during the TLS handshake, so it probably refused this "
@@ -230,7 +233,7 @@ class Dialer:
             )
 
     def _pause(self) -> float:
-        """It grows with the time spent failing, so that a listener that is just starting is found at once."""
+        """The seconds until the next try. They grow, so that a listener that is just starting is found at once."""
         now = time.monotonic()
         self._failing_since = self._failing_since or now
         return min(_FIRST_PAUSE + (now - self._failing_since) / 5, _LONGEST_PAUSE) * random.uniform(

@@ -145,15 +145,6 @@ def test_a_match_tells_when_one_name_or_pin_stands_behind_two_certificates():
     assert cp.shared_with(cdn) is pinned.shared_with(cdn) is None
 
 
-def test_a_root_without_key_usage_is_refused_with_the_reason():
-    root = Issued("Root", ca=True, key_usage=False)
-    with pytest.raises(InputError, match=r"'Root' counts as a pin.*keyCertSign"):
-        Trust(root.pem, names=NAME)
-    for trust in (Trust(root.pem), Trust(root.pem, Issued("Other", ca=True).pem, names=NAME)):
-        with pytest.raises(CertificateError, match=r"'Root' counts as a pin.*keyCertSign"):
-            trust.check(Issued(NAME, root).identity.chain)
-
-
 def test_an_identity_may_be_a_mounted_secret(tmp_path):
     issued, findings = Issued(NAME, days=(-1, 3)), Findings()
     (tmp_path / "tls.crt").write_bytes(issued.pem)
