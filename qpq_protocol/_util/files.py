@@ -83,17 +83,22 @@ def sync_folder(path: Path) -> None:
 
 
 @contextmanager
-def new_file(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
-    """Yield a stream whose content appears at `path`, durably, when the block ends without an error."""
+def new_file(path: Path, *, private: bool = False, group_only: bool = False) -> Iterator[BinaryIO]:
+    """Yield a stream whose content appears at `path`, durably, when the block ends without an error.
+
+    Only its owner can read a `private` file, and only its owner and its group one that is `group_only`. The umask
+    may narrow either.
+    """
+    mode = 0o600 if private else 0o660 if group_only else 0o666
     if path.parent == _unseen_folder.get():
-        with writing(path), _created(path, private) as stream:
+        with writing(path), _created(path, mode) as stream:
             yield stream
         return
     refuse_existing(path)
     make_folder(path.parent)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with writing(path), _created(partial, private) as stream:
+        with writing(path), _created(partial, mode) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -129,8 +134,7 @@ def new_folder(path: Path, scratch: Path) -> Iterator[Path]:
     sync_folder(path.parent)
 
 
-def _created(path: Path, private: bool) -> BinaryIO:
-    mode = 0o600 if private else 0o666
+def _created(path: Path, mode: int) -> BinaryIO:
     return open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))
 
 
@@ -169,7 +173,7 @@ def file_digest(path: Path) -> str:
 
 
 def write_all(file: FileIO, content: bytes) -> None:
-    """An unbuffered write may take only part of what it is given, as it does on a disk that is filling up."""
+    """Write every byte. One unbuffered write may take only some, as it does on a disk that is filling up."""
     rest = memoryview(content)
     with writing(file.name):
         while rest:

@@ -1,5 +1,6 @@
 """Keeping a second process out of a folder."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
@@ -22,7 +23,7 @@ class FolderLock:
     def __init__(self, folder: Path, wait: float = 0.0) -> None:
         import filelock  # Only now, since it is slow to import and most commands lock nothing.
 
-        self._path = folder / _LOCK
+        self._path, self._holder = folder / _LOCK, os.getpid()
         self._lock = filelock.FileLock(self._path, thread_local=False)
         try:
             self._lock.acquire(timeout=wait, poll_interval=0.01)
@@ -30,7 +31,9 @@ class FolderLock:
             raise FolderInUse(folder) from None
 
     def release(self, *, for_good: bool = False) -> None:
-        """`for_good` deletes the lock's file, which is safe only where nobody will write any more."""
+        """Free the lock. `for_good` deletes its file too, which is safe only where nobody will write any more."""
+        if os.getpid() != self._holder:  # A forked child must leave its parent's lock alone.
+            return
         if for_good:
             with suppress(OSError):  # On Windows it is deleted on release.
                 self._path.unlink()
