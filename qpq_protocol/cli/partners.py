@@ -1,9 +1,10 @@
 """The partners in the file of `qpq serve`, built again whenever it, or a file that it names, has changed."""
 
 import argparse
+import glob
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -115,7 +116,7 @@ class Partners:
         self._tables = {key: party for key, party in tables.items() if not isinstance(party, InputError)}
 
     def _make_peer(self, entry: _Entry, tables: dict[object, ContentProvider | Cdn | InputError]) -> Peer:
-        """`tables` holds what this reload has read, or failed to, since partners often share their tables."""
+        """Build one partner's `Peer`. `tables` keeps what this reload has read, or failed to, for the next partner."""
         args = entry.parse()
         self._watch(args)
         baseline = args.baseline, args.price if args.baseline == "profit" else None
@@ -167,10 +168,36 @@ def _complain(error: Exception) -> None:
 
 
 def _stamp(path: Path) -> _Stamp:
-    """What changes whenever a file does, or any file in a folder. A change of permissions counts too."""
+    """A value that changes whenever any file that the path stands for does, even in its permissions."""
     stamps = []
-    for file in sorted(path.rglob("*")) if os.path.isdir(path) else [path]:  # noqa: PTH112 (it never raises)
+    for file in _watched_files(path):
         with suppress(OSError):
             status = file.stat()
             stamps.append((file, status.st_ino, status.st_mtime_ns, status.st_ctime_ns, status.st_size))
-    return tuple(stamps)
+    return tuple(sorted(stamps))
+
+
+def _watched_files(path: Path) -> Iterator[Path]:
+    """The file, all that is below the folder, or the parts of a table that is named by a pattern or a stem."""
+    if os.path.isdir(path):  # noqa: PTH112 (it never raises)
+        yield from _below(path)
+    elif os.path.exists(path):  # noqa: PTH110
+        yield path
+    else:
+        shards = glob.escape(str(path.parent / path.name.partition(".")[0])) + "*"
+        yield from map(Path, glob.glob(str(path) if "*" in str(path) else shards, recursive=True))  # noqa: PTH207
+
+
+def _below(top: Path) -> Iterator[Path]:
+    """Everything below a folder. It follows links, as the reader of tables does, but never in a circle."""
+    real = Path(os.path.realpath(top))
+    seen = {real, *real.parents}
+    for folder, folders, files in os.walk(top, followlinks=True):
+        yield from (Path(folder, name) for name in files)
+        names, folders[:] = sorted(folders), []
+        for name in names:
+            if (target := Path(os.path.realpath(Path(folder, name)))) not in real.parents:
+                yield Path(folder, name)
+            if target not in seen:
+                seen.add(target)
+                folders.append(name)
