@@ -44,7 +44,7 @@ class _AppendByFlag(argparse.Action):
 
 
 def add_party_trust(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
-    """For a command that judges both parties."""
+    """Add the flags that say whom to trust as each party, for a command that judges both."""
     add = parser.add_argument_group("who may sign").add_argument
     add(
         "--trust",
@@ -88,7 +88,7 @@ def optional_party_trust(args: argparse.Namespace) -> dict[str, Trust] | Trust |
 
 
 def key_password() -> str | None:
-    """From the environment, since other users of a machine can read a command line."""
+    """The key's password, if any. It comes from the environment, since other users can read a command line."""
     return os.environ.get("QPQ_KEY_PASSWORD")
 
 

@@ -56,7 +56,7 @@ def _batches(lists: Iterator[tuple[str, list[str]]]) -> Iterator[list[Column]]:
 
 
 def _print(pieces: Iterable[bytes]) -> None:
-    """The writer has escaped every control character already, and in a way that reads back."""
+    """Write CSV to standard output as it is. The writer has already escaped every control character."""
     try:
         sys.stdout.buffer.writelines(pieces)
         sys.stdout.buffer.flush()

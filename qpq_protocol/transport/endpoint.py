@@ -27,7 +27,7 @@ _FIRST_FRAME_SECONDS = 10.0
 _SPARE_CALLS = 8
 """Calls beyond the negotiations' own, such as those that are being turned away."""
 _HEALTH_CALLS, _HEALTH_CALLS_PER_CALLER = 32, 8
-"""Health calls have threads of their own, so that they can never keep a partner out."""
+"""The most health calls at once. They have threads of their own, so that they never keep a partner out."""
 _STRANGERS = object()
 """Stands for every caller that TLS lets in and that is no partner. They share one allowance."""
 
@@ -182,7 +182,7 @@ class Inbox:
         return max(time.monotonic() - self._latest[0].ended_at, 0.0) if self._latest else 0.0
 
     def deliver(self, stream: Stream, ticket: bytes) -> None:
-        """A caller may replace its own broken call, but may not push aside another's that is still open."""
+        """Queue a call for `poll`, or raise `Busy`. It may replace its caller's own, but not another's open call."""
         with self._lock:
             taken = self._latest and not self._latest[0].ended and self._latest[1] != ticket
             if self._closed_because:
@@ -252,7 +252,7 @@ def _service(name: str, methods: Mapping[str, Method]) -> grpc.GenericRpcHandler
 def _with_bare_codes(
     method: Method, requests: Iterator[bytes], context: grpc.ServicerContext
 ) -> Iterator[bytes]:
-    """gRPC would send an exception's text to the caller, so every one becomes a bare status code."""
+    """Run a method, and turn any exception into a bare status code. gRPC would send its text to the caller."""
     try:
         yield from method(requests, context)
     except (CertificateError, Denied) as error:
@@ -267,7 +267,7 @@ def _with_bare_codes(
 
 
 def _log_once_a_minute(level: int, line: str) -> None:
-    """A caller that is turned away tries again many times a second."""
+    """Log a line unless it was logged this minute, since a caller that is turned away keeps trying."""
     _log_once(level, line, int(time.monotonic() / 60))
 
 
@@ -277,7 +277,7 @@ def _log_once(level: int, line: str, _minute: int) -> None:
 
 
 def _why_not(host: str, port: int) -> str:
-    """gRPC says only that it failed to bind, so ask the system."""
+    """The system's reason why a port cannot be opened. gRPC says only that it failed to bind."""
     try:
         family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
         socket.create_server((host.strip("[]"), port), family=family).close()

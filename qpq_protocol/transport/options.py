@@ -11,7 +11,7 @@ SERVICE = "qpq_protocol.v1.NegotiationService"
 METHOD = "Exchange"
 
 KEEPALIVE_MS = 20_000
-"""A server closes a connection that pings more often than it allows, so both sides derive from this."""
+"""The time between pings. A server drops a caller that pings too often, so both sides derive from this."""
 
 Options = list[tuple[str, int | str]]
 
@@ -51,7 +51,10 @@ def client_options(server_name: str, tunnel: Options | None = None) -> Options:
 
 
 def tunnel_options(address: str, header: str) -> Options:
-    """For a channel whose target is a proxy. `grpc.http_proxy` would go round it whenever `no_proxy` matches."""
+    """The options that tunnel to `address` through a channel's target, which is a proxy.
+
+    `grpc.http_proxy` would go round the proxy whenever `no_proxy` matches.
+    """
     headers: Options = [("grpc.http_connect_headers", header.replace(": ", ":"))] if header else []
     return [("grpc.http_connect_server", address), *headers]
 
@@ -62,7 +65,7 @@ def tls_name(name: str) -> str:
 
 
 def split_address(address: str, *, listening: bool) -> tuple[str, int]:
-    """Only HOST:PORT is an address. gRPC would also take `unix:` paths and resolver URIs."""
+    """The host and the port of HOST:PORT. It refuses the `unix:` paths and resolver URIs that gRPC would take."""
     match = re.fullmatch(r"([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})", address)
     if (
         not match

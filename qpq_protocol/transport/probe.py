@@ -7,11 +7,12 @@ proves nothing about the other: it only tells which certificate gRPC should then
 import re
 import socket
 import ssl
+import sys
 import time
 from contextlib import suppress
 
 from qpq_protocol._util.text import quoted
-from qpq_protocol.pki.chain import Chain, read_pem
+from qpq_protocol.pki.chain import Chain
 from qpq_protocol.transport.options import split_address, tls_name
 from qpq_protocol.transport.proxy import Proxy
 
@@ -66,11 +67,18 @@ def _handshake(connection: socket.socket, server_name: str, deadline: float) -> 
     while True:
         with suppress(ssl.SSLWantReadError):
             tls.do_handshake()
-        # The method is public only from Python 3.13, which still has it here too.
-        if shown := tls._sslobj.get_unverified_chain():  # type: ignore[attr-defined]
-            return Chain(read_pem("".join(certificate.public_bytes() for certificate in shown).encode()))
+        if shown := _certificates_shown(tls):
+            return Chain.from_der(shown)
         connection.sendall(outgoing.read())
         incoming.write(_receive(connection, deadline))
+
+
+def _certificates_shown(tls: ssl.SSLObject) -> list[bytes]:
+    """The DER certificates that have arrived so far in an unfinished handshake."""
+    if sys.version_info >= (3, 13):
+        return tls.get_unverified_chain()
+    shown = tls._sslobj.get_unverified_chain()  # type: ignore[attr-defined]  # Private until 3.13.
+    return [ssl.PEM_cert_to_DER_cert(certificate.public_bytes()) for certificate in shown or ()]
 
 
 def _receive(connection: socket.socket, deadline: float) -> bytes:

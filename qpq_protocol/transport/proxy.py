@@ -25,7 +25,7 @@ class Proxy:
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        """Raise `InputError` for a URL that cannot be used. It may hold a password, so it is not quoted."""
+        """The proxy that a URL names. `InputError` never quotes a bad URL, since it may hold a password."""
         try:
             parts = urlsplit(url)
             credentials, _, address = parts.netloc.rpartition("@")

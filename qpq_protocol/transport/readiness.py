@@ -49,7 +49,7 @@ class ReadinessPort(socketserver.ThreadingTCPServer):
             self._places.release()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        """A probe that hangs up early is no news. The base class would print a traceback."""
+        """Ignore a failed request, such as a probe that hangs up early. The base class would print a traceback."""
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -70,4 +70,4 @@ class _Handler(BaseHTTPRequestHandler):
         return "qpq"
 
     def log_message(self, format: str, *args: Any) -> None:
-        """The library prints nothing."""
+        """Drop the request's log line, since the library prints nothing."""

@@ -119,7 +119,7 @@ class StreamSource(Protocol):
 
     listening: bool
     caller: Chain | None
-    """Set once the other node has said who it is. From then on, a listener takes no one else's calls."""
+    """The other node's certificate, once it has said who it is. A listener then takes no one else's calls."""
 
     def poll(self, wake: threading.Event) -> Stream | None:
         """A new call, if there is one. Raises `TransportError` when waiting longer cannot help."""
