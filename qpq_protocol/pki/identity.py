@@ -196,14 +196,16 @@ def _encoded(password: str | bytes | None) -> bytes | None:
 def _check_links(chain: Chain) -> None:
     """Raise `CertificateError` unless each certificate is signed by the next, in a way that gRPC can check."""
     for index, (subject, issuer) in enumerate(pairwise(chain.certificates), start=1):
+        is_signed = is_issued_by(subject, issuer)
         with suppress(*UNREADABLE):
-            is_checked = issuer in chain.intermediates and subject.issuer == issuer.subject
-            if is_checked and (cause := next(unsupported_in_handshake([subject, issuer]), None)):
+            # gRPC does not check a root's signature for a pin.
+            matters = subject.issuer == issuer.subject and (issuer in chain.intermediates or not is_signed)
+            if matters and (cause := next(unsupported_in_handshake([subject, issuer]), None)):
                 raise CertificateError(
-                    f"TLS cannot check this chain: {cause}. Leave certificate {index + 1} and those after it "
+                    f"the chain cannot be checked: {cause}. Leave certificate {index + 1} and those after it "
                     "out of the file, and have the partner pin this side's own"
                 )
-        if not is_issued_by(subject, issuer):
+        if not is_signed:
             raise CertificateError(
                 f"certificate {index} was not issued by certificate {index + 1}. "
                 "Put this side's own certificate first, and each issuer after what it issued"

@@ -30,7 +30,7 @@ _VERIFIER_EXTENSIONS = (
 )
 _VERIFIER_CONSTRAINTS = (x509.DNSName, x509.IPAddress, x509.RFC822Name)
 _GRPC_KEYS = (*_VERIFIER_KEYS, "P-224", "Ed25519")
-_GRPC_HASHES = (*_VERIFIER_HASHES, "sha224", "sha1")
+_GRPC_HASHES = (*_VERIFIER_HASHES, "sha224")  # gRPC takes SHA-1 too, but `cryptography` cannot confirm it.
 
 
 def unsupported_in_issuer(issuer: x509.Certificate) -> Iterator[str]:

@@ -183,6 +183,20 @@ def test_an_identity_is_refused_before_any_call_exactly_if_not_even_a_pin_would_
     assert call_arrives(Identity(Chain(read_pem(pem)), leaf.key), leaf.pem) != refused
 
 
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_a_signature_with_sha1_is_named_and_not_taken_for_a_wrong_order(tmp_path):
+    root = Issued("Root", ca=True)
+    leaf = Issued(NAME)  # OpenSSL signs again only what is self-signed.
+    (tmp_path / "root").write_bytes(root.pem + root.key_pem)
+    (tmp_path / "leaf").write_bytes(leaf.pem)
+    command = ["openssl", "x509", "-in", "leaf", "-sha1", "-CA", "root", "-CAkey", "root"]
+    pem = subprocess.check_output(command, cwd=tmp_path)
+    with pytest.raises(InputError, match="signed with sha1"):
+        Identity.from_pem(pem + root.pem, leaf.key_pem)
+    with pytest.raises(CertificateError, match="signed with sha1"):
+        Trust(root.pem, names=NAME).check(Chain(read_pem(pem)))
+
+
 def test_a_pin_whose_common_name_is_no_hosts_may_be_under_name_constraints():
     issuer = Issued("Issuer", Issued("Root", ca=True), ca=True, permitted="cdn.example")
     leaf = Issued("Example CDN", issuer, bare=True)
