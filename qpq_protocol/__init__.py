@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from qpq_protocol.market.noise.protection import Protection as Protection
     from qpq_protocol.market.policy import Policy as Policy
     from qpq_protocol.market.provider import ContentProvider as ContentProvider
+    from qpq_protocol.market.ranking.ranker import Ranker as Ranker
     from qpq_protocol.market.terms import Terms as Terms
     from qpq_protocol.node.host import Served as Served
     from qpq_protocol.node.listener import Listener as Listener
@@ -85,6 +86,7 @@ else:
         "market.noise.protection": ["Protection"],
         "market.policy": ["Policy"],
         "market.provider": ["ContentProvider"],
+        "market.ranking.ranker": ["Ranker"],
         "market.terms": ["Terms"],
         "node.host": ["Served"],
         "node.listener": ["Listener"],

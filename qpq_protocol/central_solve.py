@@ -7,19 +7,20 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from qpq_protocol._util.files import StrPath, make_folder
-from qpq_protocol._util.folder import DEMAND_CSV, EFFECTS, FORECAST_CSV, POLICY_CSV, RESULT, refuse_results
+from qpq_protocol._util.folder import DEMAND_CSV, EFFECTS, FORECAST_CSV, RESULT, refuse_results
 from qpq_protocol.bargaining.advice import with_advice
 from qpq_protocol.bargaining.caching.admm import solve_caching_admm
 from qpq_protocol.bargaining.caching.placement import Contents
 from qpq_protocol.bargaining.caching.plan import CachePlan
 from qpq_protocol.bargaining.central.search import Solution, no_deal_solution
 from qpq_protocol.bargaining.joint import JointMarket, deliveries_for
+from qpq_protocol.bargaining.savings.ranking import with_ranker
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.effects import cdn_effects, doubts_with_shares, provider_effects
 from qpq_protocol.market.forecast import Forecast
-from qpq_protocol.market.policy import Policy, write_policy
+from qpq_protocol.market.policy import Policy
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.savings.posting import LEFT_OUT
 from qpq_protocol.market.terms import Terms
@@ -120,6 +121,9 @@ def solve(
         outcome = with_advice(
             outcome, provider, solution.policy, terms.price, workers, market.shared if metered else None
         )
+        if metered:
+            folder = None if out is None else Path(out)
+            outcome = with_ranker(outcome, provider, market.posting, terms, market.shared, folder)
     if out is not None:
         if plan:
             plan.write(Path(out))
@@ -135,7 +139,8 @@ def _write_result(
 
     catalogue, pairs = market.provider.catalogue, list(zip(market.blocks, solution.policy, strict=True))
     private_pairs = list(zip(market.provider.blocks, solution.policy, strict=True))
-    write_policy(folder / POLICY_CSV, catalogue, private_pairs)
+    assert outcome.policy
+    outcome.policy.save_in(folder)
     forecast = Forecast.of(catalogue, pairs)
     forecast.save(folder / FORECAST_CSV)
     forecast.save_demand(folder / DEMAND_CSV)

@@ -54,7 +54,16 @@ class CounterpartyError(NegotiationError):
 
 
 class AbortedError(NegotiationError):
-    """The other side ended the negotiation, and gave `code` as its reason."""
+    """The other side ended the negotiation, and gave `code` as its reason.
+
+    Attributes:
+        is_final: Whether it named a cause that trying again would not change, such as a window that it has
+            already signed a deal for.
+    """
+
+    def __init__(self, message: str, code: str = "", *, is_final: bool = False) -> None:
+        super().__init__(message, code)
+        self.is_final = is_final
 
 
 class TransportError(NegotiationError):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from qpq_protocol.market.policy import Policy
+    from qpq_protocol.market.ranking.ranker import Ranker
 
 Status = Literal["agreed", "no_deal"]
 
@@ -83,6 +84,8 @@ class Outcome:
         baseline_utility: Each side's profit without a deal, in money. Under a savings share, the CDN's is that
             of all the traffic that it metered.
         policy: The provider's policy to serve: the baseline after no deal. None for the CDN, and on a cluster.
+        ranker: For the provider under a savings share, the rule that gives the same gains at request time. It is
+            None where own rules or an own solver leave no such rule, and a note then says so.
         negotiation_id: The id in the signed statement. None after `solve`.
         valid_from: When the agreement starts to hold, as signed.
         valid_until: When it stops holding.
@@ -104,6 +107,7 @@ class Outcome:
     money: Gains
     baseline_utility: Gains
     policy: "Policy | None" = field(default=None, repr=False)
+    ranker: "Ranker | None" = field(default=None, repr=False, compare=False)
     negotiation_id: str | None = None
     valid_from: datetime | None = None
     valid_until: datetime | None = None
@@ -144,6 +148,8 @@ _DETAILS = {
     "cp_gain_alone": "Provider's gain by re-ranking alone",
     "forecast_rebate": "Rebate, by the provider's forecast",
     "forecast_saving": "Saving, by the provider's forecast",
+    "gain_error": "Gain's standard error, if the users are a sample",
+    "saving_error": "Saving's standard error, likewise",
     "noisy_gain": "Gain on the noisy data",
     "remainder_gigabytes": "GB not reported by group",
 }

@@ -6,10 +6,10 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from qpq_protocol.preflight.findings import Findings
 
 from qpq_protocol import Identity
 from qpq_protocol.preflight.certificates import check_identity
-from qpq_protocol.preflight.findings import Findings
 
 ROOT = Path(__file__).parent.parent
 PAGE = (ROOT / "docs/deployment.md").read_text()

@@ -21,13 +21,15 @@ INPUTS_OPENING = "inputs-opening.json"
 GAIN_OPENING = "gain-opening.json"
 POLICY_OPENING = "policy-opening.json"
 ANSWER = "answer.json"
+RANKER = "ranker.json"
+POLICY_ORDER = "policy-order.bin"
 WARM_START = "warm-start.npz"
 
-SEALED = (POLICY_CSV, DEMAND_CSV, FORECAST_CSV, TOTALS_CSV)
+SEALED = (POLICY_CSV, DEMAND_CSV, FORECAST_CSV, TOTALS_CSV, RANKER)
 """The log's seal covers these."""
 
 _OPENINGS = (INPUTS_OPENING, GAIN_OPENING, POLICY_OPENING)
-_RESULTS = (AGREEMENT, RESULT, *SEALED, EFFECTS, *PLACEMENT_CSVS, *_OPENINGS, WARM_START)
+_RESULTS = (AGREEMENT, RESULT, *SEALED, EFFECTS, *PLACEMENT_CSVS, *_OPENINGS, WARM_START, POLICY_ORDER)
 
 
 def is_unfinished(folder: Path) -> bool:

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from qpq_protocol._util.files import read_small, write_new
-from qpq_protocol._util.folder import EFFECTS, POLICY_CSV, RESULT
+from qpq_protocol._util.folder import EFFECTS, RANKER, RESULT
 from qpq_protocol.audit import records
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
+from qpq_protocol.market.ranking.ranker import Ranker
 from qpq_protocol.outcome import Gains, Outcome
 
 _VERSION = 1
@@ -39,11 +40,12 @@ def save_effects(folder: Path, outcome: Outcome, effects: object) -> None:
     save_private(folder / EFFECTS, {"negotiation_id": outcome.negotiation_id, "effects": effects})
 
 
-def load_result(folder: Path, *, with_policy: bool = False) -> Outcome:
+def load_result(folder: Path, *, with_policy: bool = False, with_ranker: bool = False) -> Outcome:
     from qpq_protocol.market.policy import Policy  # Only now, since the table reader is slow to import.
 
     document = load_private(folder / RESULT, RESULT)
-    policy = Policy.load(folder / POLICY_CSV) if with_policy else None
+    policy = Policy.load(folder) if with_policy else None
+    ranker = Ranker.load(folder) if with_ranker and (folder / RANKER).exists() else None
     plain = (
         "status",
         "reason",
@@ -63,6 +65,6 @@ def load_result(folder: Path, *, with_policy: bool = False) -> Outcome:
         }  # Older results lack these.
         for name in ("valid_from", "valid_until"):
             fields[name] = document[name] and datetime.fromisoformat(document[name])
-        return Outcome(**fields, notes=tuple(document["notes"]), policy=policy)
+        return Outcome(**fields, notes=tuple(document["notes"]), policy=policy, ranker=ranker)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / RESULT} is damaged: {error!r}") from None

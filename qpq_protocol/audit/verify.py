@@ -13,6 +13,7 @@ from qpq_protocol._util.folder import (
     LOG,
     POLICY_CSV,
     POLICY_OPENING,
+    RANKER,
     SEALED,
 )
 from qpq_protocol.audit.agreement import Agreement
@@ -22,6 +23,7 @@ from qpq_protocol.audit.signers import PartyTrust, PartyTrustLike, Signers
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError, VerificationError
 from qpq_protocol.market.model import Role
+from qpq_protocol.market.ranking.rule import RankingRule
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError
@@ -236,6 +238,8 @@ def verify_files(path: Path, trust: PartyTrust | None) -> VerifiedFiles:
             if file_digest(folder / name) != sealed[name]:
                 raise VerificationError(f"{folder / name} has changed since the log's owner sealed it")
             checked.append(name)
+    if RANKER in present:
+        _check_ranker(folder / RANKER, agreement, is_sealed=RANKER in sealed, has_log=bool(log))
     # The signed digest numbers the users. Only the provider knows their ids, and only its seal covers them.
     ids_unsealed = POLICY_CSV in present and not (POLICY_CSV in sealed and sealer is Role.CP)
     notes = [_IDS_UNSEALED] if ids_unsealed else []
@@ -249,6 +253,18 @@ def verify_files(path: Path, trust: PartyTrust | None) -> VerifiedFiles:
         notes=tuple(notes),
         referee=referee,
     )
+
+
+def _check_ranker(path: Path, agreement: Agreement, *, is_sealed: bool, has_log: bool) -> None:
+    """The provider's seal ties its rule to the agreement. Without the log, only the rule's own word does."""
+    if is_sealed:
+        return
+    try:
+        is_own = not has_log and RankingRule.load(path).negotiation_id == agreement.outcome.negotiation_id
+    except InputError as error:
+        raise VerificationError(str(error)) from None
+    if not is_own:
+        raise VerificationError(f"{path} is not the rule of this negotiation")
 
 
 def _policy_salt(folder: Path, agreement: Agreement) -> bytes | None:

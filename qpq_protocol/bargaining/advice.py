@@ -74,6 +74,7 @@ def with_advice(
             "forecast_saving": shared.worth.saving,
             "forecast_rebate": shared.worth.rebate(shared.share),
         }
+        details["gain_error"], details["saving_error"] = shared.worth.errors(shared.share)
         if shared.worth.saving <= 0:
             notes.append(
                 "The fair policy saves nothing on delivery, so no rebate is forecast: both sides gain from the "

@@ -96,7 +96,7 @@ def _within_rules(solver: ConstrainedSolver, cp: Problem, cdn: Problem) -> Answe
     found = nash_point(corner, terms, _SOLVER_ROUNDING)
     if isinstance(found, str):
         return Answer(no_deal_solution(blocks, terms, found, len(policies)))
-    policy = blocks.map(_mixed, policies[found.left.mix], policies[found.right.mix], weight=found.weight)
+    policy = blocks.map(mixed, policies[found.left.mix], policies[found.right.mix], weight=found.weight)
     if not solver.accepts(policy):
         raise QpqError("CVXPY's policy breaks one of this party's rules: write them with numbers near one")
     # No policy has a larger `mix * cp + (1 - mix) * cdn` than `bound`, and at this mix that bounds the product.
@@ -105,7 +105,8 @@ def _within_rules(solver: ConstrainedSolver, cp: Problem, cdn: Problem) -> Answe
     return Answer(Solution(policy, found.discount, found.cp, found.cdn, "converged", len(policies)), slack)
 
 
-def _mixed(block: Block, left: Allocation, right: Allocation, *, weight: float) -> Allocation:
+def mixed(block: Block, left: Allocation, right: Allocation, *, weight: float) -> Allocation:
+    """The policy that lies `weight` of the way from one to the other."""
     start = _dense(block, left)
     policy = np.minimum(start + weight * (_dense(block, right) - start), 1.0)
     used = np.flatnonzero(policy > 0).astype(np.int32)

@@ -16,7 +16,7 @@ from qpq_protocol._util.release import RELEASE
 from qpq_protocol.cli.config import with_config
 from qpq_protocol.cli.output import Exit, failure_as_json, print_json, progress_shown, warn, warnings_shown
 from qpq_protocol.compute.cores import limit_native_pools
-from qpq_protocol.errors import InputError, QpqError, TermsError
+from qpq_protocol.errors import AbortedError, InputError, QpqError, TermsError
 
 # A command's module is imported only when it is chosen, which keeps `qpq --help` quick.
 COMMANDS = {
@@ -107,4 +107,7 @@ def _fail(error: Exception, words: list[str]) -> int:
         warn(f"qpq: {line}")
     if "--json" in words:
         print_json(failure_as_json(error))
-    return Exit.BAD_INPUT if isinstance(error, InputError | TermsError) else Exit.FAILED
+    is_final = isinstance(error, InputError | TermsError) or (
+        isinstance(error, AbortedError) and error.is_final
+    )
+    return Exit.BAD_INPUT if is_final else Exit.FAILED

@@ -24,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("policy", type=Path, metavar="POLICY", help="a policy.csv, or the output folder that holds one")
     add("--user", action="append", metavar="ID", help="only this user; may be repeated (default: everyone)")
     add("--seed", type=int, metavar="N", help="the same seed gives the same lists (default: fresh ones)")
+    add("--best-first", action="store_true", help="order each list by merit, and not by id")
     add("--out", type=Path, metavar="FILE", help="a new .csv, .tsv or .parquet file (default: print CSV)")
     flags.add_json(parser)
 
@@ -35,7 +36,7 @@ def run(args: argparse.Namespace) -> Exit:
     users = list(dict.fromkeys(args.user or ()))
     if unknown := [user for user in users if user not in policy]:
         raise InputError(*(f"{args.policy} has no user {quoted(user)}" for user in unknown))
-    lists = ((u, policy.sample(u, args.seed)) for u in users) if users else policy.sample_all(args.seed)
+    lists = ((user, policy.sample(user, args.seed, best_first=args.best_first)) for user in users or policy)
     if args.out:
         write_table(args.out, _HEADER, _batches(lists))
         count = len(users or policy)

@@ -13,12 +13,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices, offsets_of
 from qpq_protocol._util.files import StrPath
-from qpq_protocol._util.folder import POLICY_CSV
+from qpq_protocol._util.folder import POLICY_CSV, POLICY_ORDER
 from qpq_protocol._util.text import quoted
+from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Allocation, Catalogue
+from qpq_protocol.market.policy_order import load_order, places_by_merit, save_order
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.schema import POLICY
@@ -36,6 +38,17 @@ _log = logging.getLogger(__name__)
 _ENTROPY = random.SystemRandom()
 
 
+class _UnknownUser(KeyError):
+    """A `KeyError` whose argument is the user's id, as a mapping's is, and whose text says what to do."""
+
+    def __str__(self) -> str:
+        return (
+            f"the policy has no user {quoted(str(self.args[0]))}, since it covers only the users that it was "
+            "negotiated on. Test with `user in policy`, and serve the others as without a deal. To apply the deal "
+            "to any user, negotiate with --method savings and use its Ranker"
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
     """For each user, the probability with which each item is recommended. Any thread may use it.
@@ -49,6 +62,7 @@ class Policy:
         offsets: User `u` owns the positions `offsets[u]` up to `offsets[u + 1]` of the next two arrays.
         item_index: Indices into `items`, ascending within each user.
         probabilities: All are above zero, and a user's add up to its slots.
+        merits: For each, how good it is for its user: the higher, the better. None where that is not known.
     """
 
     users: Sequence[str]
@@ -56,17 +70,17 @@ class Policy:
     offsets: NDArray[np.int64]
     item_index: Indices
     probabilities: Floats
+    merits: Floats | None = None
 
     @staticmethod
     def from_blocks(provider: ContentProvider, allocations: Iterable[Allocation]) -> "Policy":
         users: list[str] = []
         parts = []
         for block, allocation in zip(provider.blocks, allocations, strict=True):
-            rows, items, probabilities = _entries(block, allocation)
             users += block.user_ids
-            parts.append((np.bincount(rows, minlength=block.public.users), items, probabilities))
-        counts, items, probabilities = map(np.concatenate, zip(*parts, strict=True))
-        return Policy(tuple(users), provider.catalogue.items, _offsets(counts), items, probabilities)
+            parts.append(_entries(block, allocation, provider.baseline_rule))
+        counts, *columns = map(np.concatenate, zip(*parts, strict=True))
+        return Policy(tuple(users), provider.catalogue.items, offsets_of(counts, np.int64), *columns)
 
     @staticmethod
     def baseline(provider: ContentProvider) -> "Policy":
@@ -86,7 +100,7 @@ class Policy:
                 up to a whole number.
         """
         path = Path(path)
-        rows = read_table(path / POLICY_CSV if path.is_dir() else path, POLICY, limits)
+        rows = read_table(path := path / POLICY_CSV if path.is_dir() else path, POLICY, limits)
         for guess in rows.record.guesses:  # A policy has no notes, and these quote no cell.
             _log.warning("%s", guess)
         names, (items, ranks) = tuple(rows.names("user")), ranked(rows.names("item"))
@@ -105,8 +119,10 @@ class Policy:
         problems.check()
         order = np.argsort(users.astype(np.int64) * len(items) + item_index, kind="stable")
         order = order[probabilities[order] > 0]
-        offsets = _offsets(np.bincount(users[order], minlength=len(names)))
-        return Policy(names, items, offsets, item_index[order], probabilities[order])
+        offsets = offsets_of(np.bincount(users[order], minlength=len(names)), np.int64)
+        places = load_order(path, rows.count)
+        merits = None if places is None else -places[order].astype(float)
+        return Policy(names, items, offsets, item_index[order], probabilities[order], merits)
 
     def save(self, path: StrPath) -> None:
         """Write the policy as a table that `load` reads back exactly.
@@ -118,6 +134,14 @@ class Policy:
             InputError: The file already exists.
         """
         write_table(path, _HEADER, map(self._batch, range(0, len(self), _USERS_A_BATCH)))
+
+    def save_in(self, folder: Path) -> None:
+        """Write `policy.csv`, and beside it the order of each user's items."""
+        assert self.merits is not None
+        self.save(folder / POLICY_CSV)
+        starts = self.offsets[::_USERS_A_BATCH].tolist()
+        counts = np.split(np.diff(self.offsets), range(_USERS_A_BATCH, len(self) + 1, _USERS_A_BATCH))
+        save_order(folder / POLICY_CSV, map(places_by_merit, counts, np.split(self.merits, starts[1:])))
 
     def __repr__(self) -> str:
         return f"<Policy for {len(self):,} users>"
@@ -143,35 +167,40 @@ class Policy:
         indices, probabilities = self._list(self._row(user))
         return {self.items[index]: p for index, p in zip(indices, probabilities, strict=True)}
 
-    def sample(self, user: str, seed: Seed = None) -> list[str]:
-        """Draw exactly the user's number of distinct items, each with its probability, in id order.
+    def sample(self, user: str, seed: Seed = None, *, best_first: bool = False) -> list[str]:
+        """Draw exactly the user's number of distinct items, each with its probability.
 
         Args:
             user: The user's id.
             seed: The same whole number always gives a user the same list, and different users independent
                 ones. A random generator gives a fresh list on each call, and so does None.
+            best_first: List them from the highest revenue down, or from the highest relevance if the baseline is
+                by that. Otherwise they are in the order of their ids.
 
         Raises:
             KeyError: The policy has no such user.
+            InputError: `best_first` is asked of a policy that was loaded without its `policy-order.bin`.
         """
-        return self._draw(self._row(user), seed)
+        return self._draw(self._row(user), seed, best_first)
 
-    def sample_all(self, seed: Seed = None) -> Iterator[tuple[str, list[str]]]:
-        """Each user, with the list that `sample` would draw from `seed`."""
-        return ((user, self._draw(row, seed)) for row, user in enumerate(self.users))
+    def sample_all(self, seed: Seed = None, *, best_first: bool = False) -> Iterator[tuple[str, list[str]]]:
+        """Each user, with the list that `sample` would draw from `seed` and `best_first`."""
+        return ((user, self._draw(row, seed, best_first)) for row, user in enumerate(self.users))
 
     @cached_property
     def _rows(self) -> dict[str, int]:
         return {user: row for row, user in enumerate(self.users)}
 
     def _row(self, user: str) -> int:
-        return self._rows[unicodedata.normalize("NFC", str(user))]
+        if (row := self._rows.get(unicodedata.normalize("NFC", str(user)))) is None:
+            raise _UnknownUser(user)
+        return row
 
     def _list(self, row: int) -> tuple[list[int], list[float]]:
         start, stop = self.offsets[row : row + 2].tolist()
         return self.item_index[start:stop].tolist(), self.probabilities[start:stop].tolist()
 
-    def _draw(self, row: int, seed: Seed) -> list[str]:
+    def _draw(self, row: int, seed: Seed, best_first: bool) -> list[str]:
         """Systematic sampling: lay the probabilities end to end, and take the items under r, r + 1, ..."""
         indices, probabilities = self._list(row)
         needed, left = round(math.fsum(probabilities)), len(indices)
@@ -181,15 +210,24 @@ class Policy:
         else:
             point = (seed or _ENTROPY).random()
         chosen = []
-        for index, probability in zip(indices, probabilities, strict=True):
+        for place, probability in enumerate(probabilities):
             point -= probability
             # Counting keeps the length exact where the sum is a rounding error off a whole number.
             if needed and (point < 0 or needed == left):
-                chosen.append(self.items[index])
+                chosen.append(place)
                 point += 1
                 needed -= 1
             left -= 1
-        return chosen
+        if best_first:
+            if self.merits is None:
+                raise InputError(
+                    f"this policy was loaded without the {POLICY_ORDER} that was written beside it, so it does not "
+                    "know which items are best: load it from the output folder, or sort the list by your own scores"
+                )
+            chosen.sort(
+                key=self.merits[self.offsets[row] : self.offsets[row + 1]].tolist().__getitem__, reverse=True
+            )
+        return [self.items[indices[place]] for place in chosen]
 
     def _batch(self, first: int) -> list[Column]:
         offsets = self.offsets[first : first + _USERS_A_BATCH + 1]
@@ -200,28 +238,38 @@ class Policy:
 
 
 def write_policy(
-    path: StrPath, catalogue: Catalogue, pairs: Iterable[tuple[ProviderBlock, Allocation]]
+    path: StrPath,
+    catalogue: Catalogue,
+    pairs: Iterable[tuple[ProviderBlock, Allocation]],
+    baseline_rule: str = "revenue",
 ) -> None:
-    """Write what `Policy.save` would, with one block in memory at a time."""
+    """Write what `Policy.save_in` would, with one block in memory at a time."""
+    places = []
 
     def batches() -> Iterator[list[Column]]:
         for block, allocation in pairs:
-            rows, items, probabilities = _entries(block, allocation)
+            counts, items, probabilities, merits = _entries(block, allocation, baseline_rule)
+            places.append(places_by_merit(counts, merits))
+            rows = np.repeat(np.arange(len(counts)), counts)
             yield [Coded(block.user_ids, rows), Coded(catalogue.items, items), probabilities]
 
     write_table(path, _HEADER, batches())
+    save_order(Path(path), places)
 
 
-def _entries(block: ProviderBlock, allocation: Allocation) -> tuple[Indices, Indices, Floats]:
-    """The user, item and probability of each entry. A mix of two policies may round to just above 1."""
+def _entries(
+    block: ProviderBlock, allocation: Allocation, baseline_rule: str
+) -> tuple[NDArray[np.intp], Indices, Floats, Floats]:
+    """How many entries each user has, and each entry's item, probability and merit."""
     kept = allocation.probabilities > 0
-    positions = allocation.positions[kept]
-    return (
-        block.public.rows(positions),
-        block.public.items[positions],
-        np.minimum(allocation.probabilities[kept], 1),
+    positions, public = allocation.positions[kept], block.public
+    merits = (
+        block.relevance if baseline_rule == "relevance" and block.relevance is not None else block.revenue
     )
-
-
-def _offsets(counts: NDArray[np.intp]) -> NDArray[np.int64]:
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    probabilities = np.minimum(allocation.probabilities[kept], 1)  # A mix of two may round to just above 1.
+    return (
+        np.diff(np.searchsorted(positions, public.offsets)),
+        public.items[positions],
+        probabilities,
+        merits[positions],
+    )

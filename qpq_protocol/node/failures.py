@@ -24,8 +24,8 @@ _MEANINGS = {
     "WRONG_NEGOTIATION": "the two sides do not hold the same negotiation; run both again to start afresh",
     "LIMIT_EXCEEDED": "a limit was exceeded",
     "UNSUPPORTED": "a version or a feature is not supported",
-    "TERMS_MISMATCH": "the terms, the roles or the clocks do not match, or the window has ended or is already "
-    "covered by a deal",
+    "TERMS_MISMATCH": "the terms or the roles do not match. Before 0.3.0, it also meant that the window has ended "
+    "or is already covered by a deal",
     "OWN_INPUT": "its own data does not fit this market",
     "CANCELLED": "it was cancelled",
     "INTERNAL": "it failed internally",
@@ -44,10 +44,6 @@ class RefusedError(TermsError):
     def __init__(self, refusal: Refusal, message: str) -> None:
         super().__init__(message, _REFUSALS[refusal][0])
         self.refusal = refusal
-
-
-class _TurnedDownError(AbortedError, TermsError):
-    """The other side has refused for a cause that trying again at once would not change."""
 
 
 class Failure(NamedTuple):
@@ -70,8 +66,10 @@ def aborted(entry: Entry) -> AbortedError:
     code = code_name(abort)
     if abort.rule in _REFUSALS:
         cause = _REFUSALS[Refusal(abort.rule)][1]
-        return _TurnedDownError(
-            f"{NAMES[entry.sender]} ended the negotiation with {code}: it says that {cause}", code
+        return AbortedError(
+            f"{NAMES[entry.sender]} ended the negotiation with {code}: it says that {cause}",
+            code,
+            is_final=True,
         )
     causes = [_MEANINGS[code]] if code in _MEANINGS else []
     if abort.rule == Rule.CLOCK.number:

@@ -67,5 +67,7 @@ class Publisher:
                 )
             if journal.can_seal:
                 journal.seal(SIGNED)
-        outcome = self._outcome or load_result(journal.folder, with_policy=self._with_policy)
+        outcome = self._outcome or load_result(
+            journal.folder, with_policy=self._with_policy, with_ranker=True
+        )
         return outcome if journal.ending else replace(outcome, notes=(*outcome.notes, _UNSEALED))

@@ -31,7 +31,7 @@ def earlier_result(node: Node[Any]) -> Outcome | None:
         raise InputError(
             f"the result in {node.out} cannot be reused: {error}. It is never overwritten: choose another place"
         ) from None
-    return load_result(node.out, with_policy=node.returns_policy)
+    return load_result(node.out, with_policy=node.returns_policy, with_ranker=True)
 
 
 def _require_the_same(node: Node[Any]) -> None:

@@ -38,6 +38,7 @@ METHODS = {
     "Peer": "negotiate negotiate_async listen serve",
     "Policy": "load baseline save sample sample_all users __getitem__ __contains__ __iter__ __len__",
     "Problem": "gain ideal",
+    "Ranker": "load rank",
     "Rows": "of_item",
     "Server": "address close",
     "Network": "hits costs",

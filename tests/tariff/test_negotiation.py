@@ -200,7 +200,6 @@ def test_any_other_solver_of_the_providers_plays_its_rounds_at_home(stage):
         ("cdn", {"exact_costs": True, "min_users": 5}, "provider's choice"),
         ("cp", {"terms": replace(TERMS, caching=True)}, "caching"),
         ("cp", {"terms": replace(TERMS, fixed_penalty=1.0)}, "fixed penalty"),
-        ("cp", {"warm_start": "anywhere"}, "warm start"),
         ("cp", {"exact_costs": True}, "CDN's choice"),
         ("cp", {"min_users": 0}, "whole number from 1"),
         ("cp", {"min_users": 2.5}, "whole number from 1"),

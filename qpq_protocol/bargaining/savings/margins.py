@@ -107,6 +107,11 @@ class Worth(NamedTuple):
     """The provider's profit without a deal."""
     baseline_gigabytes: float = 0.0
     policy_gigabytes: float = 0.0
+    users: float = 0.0
+    cp_squares: float = 0.0
+    """This and the next two are sums over the users, of the squares and the product of `cp` and `saving`."""
+    cross_products: float = 0.0
+    saving_squares: float = 0.0
 
     @staticmethod
     def of(private: Shards[ProviderBlock], policy: Shards[Allocation], prices: Prices) -> "Worth":
@@ -114,6 +119,23 @@ class Worth(NamedTuple):
 
     def rebate(self, share: float) -> float:
         return rebate(share, self.saving, self.volume_margin)
+
+    def errors(self, share: float) -> tuple[float, float]:
+        """The standard errors of the provider's gain and of the saving, if the users are a random sample.
+
+        Each row's weight must be the inverse of its chance to be drawn, times its requests. The formula is that for
+        drawing with replacement, which overstates the error of a stratified sample, or of a large part of all users.
+        """
+        share, count = share * bool(self.rebate(share)), max(self.users, 2)
+        gain_squares = self.cp_squares + 2 * share * self.cross_products + share**2 * self.saving_squares
+        gain, saving = (
+            math.sqrt(max(count * squares - total**2, 0.0) / (count - 1))
+            for squares, total in (
+                (gain_squares, self.cp + share * self.saving),
+                (self.saving_squares, self.saving),
+            )
+        )
+        return gain, saving
 
     def gains(self, share: float) -> tuple[float, float]:
         """The provider's and the CDN's, after the rebate that a settlement would pay."""
@@ -134,8 +156,11 @@ def _worth(block: ProviderBlock, policy: Allocation, *, prices: Prices) -> Worth
     saving, volume_margin = (part * (reference.gigabytes_per_play > 0) for part in parts)
     usual_plays = np.repeat(public.rates, public.slots)
     before = float((usual_plays * prices.sizes[public.items[usual]]).sum())
+    own, saved = (
+        np.bincount(users, part) for part in (plays * block.revenue[at] - price * gigabytes, saving)
+    )
     return Worth(
-        cp=float((plays * block.revenue[at] - price * gigabytes).sum()),
+        cp=float(own.sum()),
         cdn=float(((price - costs) * gigabytes).sum()),
         saving=float(saving.sum()),
         volume_margin=float(volume_margin.sum()),
@@ -144,4 +169,8 @@ def _worth(block: ProviderBlock, policy: Allocation, *, prices: Prices) -> Worth
         cp_utility=float((usual_plays * block.revenue[usual]).sum()) - price * before,
         baseline_gigabytes=before,
         policy_gigabytes=before + float(gigabytes.sum()),
+        users=public.users,
+        cp_squares=float((own * own).sum()),
+        cross_products=float((own * saved).sum()),
+        saving_squares=float((saved * saved).sum()),
     )

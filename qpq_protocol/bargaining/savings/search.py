@@ -11,13 +11,14 @@ At a fixed share both gains are linear in the policy, so the central search serv
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter, itemgetter
+from typing import NamedTuple
 
 from qpq_protocol.bargaining.central.search import Solution, no_deal_solution, solve_priced
 from qpq_protocol.bargaining.distributed.constrained import ConstrainedSolver
 from qpq_protocol.bargaining.party_model import SolverFactory
-from qpq_protocol.bargaining.posted_costs import Answer, answer_by
+from qpq_protocol.bargaining.posted_costs import Answer, answer_by, mixed
 from qpq_protocol.bargaining.problem import Problem
 from qpq_protocol.bargaining.savings.margins import Prices, SharedMargins, Worth
 from qpq_protocol.compute.workers import Workers
@@ -26,8 +27,21 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.savings.posting import Posting
 from qpq_protocol.market.terms import Terms
 
-_HALVINGS = 24
+_HALVINGS = 20
 """Of the share in the margins, in the search for a policy that saves just nothing."""
+_NUDGE = 1e-8
+"""Titles may tie at the Nash point's own weight, so a policy is told by two that differ from it by this share. That
+is far above the rounding of a score, and far below what would change the gains."""
+
+
+class Steering(NamedTuple):
+    """A way to score candidates, and the part of the policy that takes the best lists by it."""
+
+    share: float
+    """In the margins. It is lower than the agreed one only at the floor."""
+    weight: float
+    """Of the CDN's margin, where the provider's has 1."""
+    chance: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +53,8 @@ class SharedAnswer:
     slack: float
     """A bound on log(best Nash product / this solution's). Zero for the exact search."""
     percent: int
-    steering_share: float
-    """The share in the margins under which the policy is best. It is lower than the agreed one only at the floor."""
+    steerings: tuple[Steering, ...]
+    """Empty after no deal, and where the provider's own rules or solver shaped the policy."""
     worth: Worth
 
     @property
@@ -128,17 +142,43 @@ class _Search:
             return unpaid
         if not linear.agreed:
             return linear
-        # With the share in the margins the saving is negative, and without it positive. The best lies between.
-        tried, low, high = [linear, unpaid], 0.0, linear.share
-        while len(tried) < _HALVINGS and tried[-1].agreed:
-            tried.append(self._steered(linear.percent, middle := (low + high) / 2))
-            low, high = (middle, high) if tried[-1].worth.saving > 0 else (low, middle)
-        return max(tried, key=self._log_product)
+        # With the share in the margins the saving is negative, and without it positive. The best policy saves just
+        # nothing, and mixes those of two shares that lie close together on either side of that.
+        saves, wastes, low, high = unpaid, linear, 0.0, linear.share
+        for _ in range(_HALVINGS):
+            if not (saves.agreed and wastes.agreed):
+                return self._no_deal(linear.percent)
+            if (found := self._steered(linear.percent, middle := (low + high) / 2)).worth.saving > 0:
+                saves, low = found, middle
+            else:
+                wastes, high = found, middle
+        return self._mixed(saves, wastes, saves.worth.saving / (saves.worth.saving - wastes.worth.saving))
 
-    def _steered(self, percent: int, steering_share: float) -> SharedAnswer:
-        solution, slack = self._solve(steering_share)
+    def _mixed(self, one: SharedAnswer, other: SharedAnswer, part: float) -> SharedAnswer:
+        """The answer that takes that `part` from the other."""
+        policy = self._blocks.map(mixed, one.solution.policy, other.solution.policy, weight=part)
+        steerings = [
+            each._replace(chance=chance * each.chance)
+            for answer, chance in ((one, 1 - part), (other, part))
+            for each in answer.steerings
+        ]
+        return SharedAnswer(
+            replace(one.solution, policy=policy),
+            max(one.slack, other.slack),
+            one.percent,
+            tuple(steerings) if one.steerings and other.steerings else (),
+            Worth.of(self._private, policy, self._prices),
+        )
+
+    def _steered(self, percent: int, share: float) -> SharedAnswer:
+        """The bargain with that share in the margins."""
+        (solution, slack), (p, q), steerings = self._solve(share), self._terms.powers, []
+        if (lean := solution.lean) is not None:
+            weight = q * solution.cp_gain / (p * solution.cdn_gain)
+            ends = (weight * (1 - _NUDGE), lean), (weight * (1 + _NUDGE), 1 - lean)
+            steerings = [Steering(share, *end) for end in ends if end[1]]
         worth = Worth.of(self._private, solution.policy, self._prices)
-        return SharedAnswer(solution, slack, percent, steering_share, worth)
+        return SharedAnswer(solution, slack, percent, tuple(steerings), worth)
 
     def _solve(self, share: float | None) -> Answer:
         market, sizes = SharedMargins(self._blocks, self._private, self._prices, share), self._catalogue.sizes
@@ -162,11 +202,9 @@ class _Search:
 
     def _no_deal(self, percent: int) -> SharedAnswer:
         nothing = no_deal_solution(self._blocks, self._terms, "no_common_gain", 0)
-        return SharedAnswer(nothing, 0.0, percent, 0.0, Worth.of(self._private, nothing.policy, self._prices))
+        return SharedAnswer(nothing, 0.0, percent, (), Worth.of(self._private, nothing.policy, self._prices))
 
     def _log_product(self, answer: SharedAnswer) -> float:
-        if min(answer.gains) <= 0:
-            return -math.inf
         return sum(
             power * math.log(gain) for power, gain in zip(self._terms.powers, answer.gains, strict=True)
         )

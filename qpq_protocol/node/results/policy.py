@@ -48,9 +48,9 @@ def save_policy(
     pairs = workers.hold(provider.blocks).map(trim_private, served)
     save_effects(folder, outcome, provider_effects(pairs) | (shared.effects if shared else {}))
     if provider.cluster:  # A `Policy` would bring every user into this process.
-        write_policy(folder / POLICY_CSV, provider.catalogue, pairs)
+        write_policy(folder / POLICY_CSV, provider.catalogue, pairs, provider.baseline_rule)
         return outcome
     del pairs
     policy = Policy.from_blocks(provider, served)
-    policy.save(folder / POLICY_CSV)
+    policy.save_in(folder)
     return replace(outcome, policy=policy)

@@ -4,7 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from qpq_protocol.audit.result import save_effects
+from qpq_protocol.bargaining.savings.ranking import with_ranker
 from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.savings.noise_bound import most_overstated_saving
 from qpq_protocol.market.savings.posting import LEFT_OUT
 from qpq_protocol.node.results.policy import save_committed_policy
@@ -18,9 +20,12 @@ _FORECAST = (
 
 
 def provider_results(bargainer: SavingsProvider, outcome: Outcome, folder: Path) -> Outcome:
-    answer, notes = bargainer.answer, tuple(bargainer.referee.posting.doubts())
+    answer, referee = bargainer.answer, bargainer.referee
+    notes = referee.posting.doubts()
     outcome = replace(outcome, gap=answer.slack if outcome.agreed else None, notes=(*outcome.notes, *notes))
-    return save_committed_policy(bargainer, answer.solution.policy, outcome, folder, answer)
+    outcome = save_committed_policy(bargainer, answer.solution.policy, outcome, folder, answer)
+    assert isinstance(bargainer.mandate.party, ContentProvider)
+    return with_ranker(outcome, bargainer.mandate.party, referee.posting, referee.terms, answer, folder)
 
 
 def cdn_results(bargainer: SavingsCdn, outcome: Outcome, folder: Path) -> Outcome:

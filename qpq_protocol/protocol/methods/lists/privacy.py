@@ -35,8 +35,8 @@ def caveats(choices: Choices) -> str:
 def refusals(choices: Choices) -> Refusals:
     """Settings that would promise a protection that these methods do not give."""
     return {
-        "min_users works only with the methods tariff and savings: this method sends every user's list": (
+        "min_users works only with the method tariff or savings: this method sends every user's list": (
             choices.min_users is not None
         ),
-        "exact_costs works only with the methods tariff and savings": choices.exact_costs,
+        "exact_costs works only with the method tariff or savings": choices.exact_costs,
     }
