@@ -91,7 +91,10 @@ class Outcome:
         valid_until: When it stops holding.
         noisy: Whether a party negotiated on a noisy copy. `gap` and that party's disclosed gain are then
             the copy's.
-        details: Further figures by name, such as `break_even_share`. They stay on this side.
+        confirmed: Whether the node at the other end has said that it holds both signatures too. The outcome binds
+            either way. None after `solve` and `verify`.
+        details: Further figures by name, such as `break_even_share`, or NaN where one cannot be known. They stay
+            on this side.
         notes: Private explanations for this side's operator.
     """
 
@@ -112,6 +115,7 @@ class Outcome:
     valid_from: datetime | None = None
     valid_until: datetime | None = None
     noisy: bool = False
+    confirmed: bool | None = field(default=None, compare=False)
     details: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
@@ -138,7 +142,8 @@ class Outcome:
             "valid_from": self.valid_from and self.valid_from.isoformat(),
             "valid_until": self.valid_until and self.valid_until.isoformat(),
             "noisy": self.noisy,
-            "details": self.details,
+            "confirmed": self.confirmed,
+            "details": {name: None if math.isnan(value) else value for name, value in self.details.items()},
             "notes": list(self.notes),
         }
 

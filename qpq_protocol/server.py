@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Protocol, Self
 
 from qpq_protocol._util.files import check_writable
-from qpq_protocol._util.folder import LOG
+from qpq_protocol._util.folder import AGREEMENT, LOG
 from qpq_protocol._util.lock import FolderInUse
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
@@ -92,8 +92,8 @@ class Server:
         self._running: dict[tuple[str, str], _Running] = {}
         self._turns_to_sign: dict[str, threading.Lock] = defaultdict(threading.Lock)
         self._changed, self._draining = threading.Condition(), threading.Event()
-        self._looked_at: dict[tuple[str, Path], tuple[Host, int]] = {}
-        """Unfinished folders that need no second look while the partner's settings and the log's size stay."""
+        self._looked_at: dict[tuple[str, Path], tuple[Host, int, int | None]] = {}
+        """Unfinished folders that need no second look while the partner's settings and their files stay."""
         self._failing: set[Path] = set()
         """Signed folders whose writing has failed, and has been reported."""
         self._roster = Roster(lambda: {name: peer.as_host() for name, peer in source().items()})
@@ -157,6 +157,17 @@ class Server:
     def _keep_reloading(self) -> None:
         while not self._draining.wait(_RELOAD_SECONDS):
             self._reload()
+            self._let_go_of_wanted_folders()
+
+    def _let_go_of_wanted_folders(self) -> None:
+        with self._changed:
+            under_way = list(self._running.items())
+        for (name, tag), running in under_way:
+            with suppress(OSError):
+                if (host := self._roster.hosts.get(name)) and host.is_wanted(tag):
+                    running.inbox.hang_up(
+                        "the caller has moved on, and this negotiation is taken up elsewhere"
+                    )
 
     def _reload(self) -> None:
         def on_change() -> None:
@@ -214,7 +225,7 @@ class Server:
                     self._finish(name, host, folder)
 
     def _finish(self, name: str, host: Host, folder: Path) -> None:
-        state = host, (folder / LOG).stat().st_size
+        state = host, (folder / LOG).stat().st_size, _modified(folder / AGREEMENT)
         tag = folder.name.rpartition("-")[2]
         if self._looked_at.get((name, folder)) == state or (name, tag) in self._running:
             return
@@ -236,7 +247,7 @@ class Server:
         if (
             (name, tag) not in self._running
             and (host := self._roster.hosts.get(name))
-            and host.is_in_use(tag)
+            and not host.ask_for(tag)
         ):
             raise Busy(f"another server is running this negotiation with {quoted(name)}")
         with self._changed:
@@ -292,3 +303,7 @@ class Server:
             _log.warning("the negotiation with %s failed: %s", quoted(served.partner), code)
         if self._on_end:
             self._on_end(served)
+
+
+def _modified(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None

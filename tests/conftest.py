@@ -1,4 +1,5 @@
 import os
+from functools import partial
 
 import pytest
 
@@ -32,7 +33,12 @@ def stage(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def release(request, tmp_path_factory):
-    """The released version. Mark its tests `xdist_group("release")`, so that only one worker waits for its kernels."""
+def releases(request, tmp_path_factory):
+    """Gives a release by its version. Mark its tests `xdist_group("release")`, so that only one worker waits for its kernels."""
     cache = getattr(request.config, "cache", None)  # There is none under `-p no:cacheprovider`.
-    return Release(cache.mkdir("release") if cache else tmp_path_factory.mktemp("release"))
+    return partial(Release, cache.mkdir("release") if cache else tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="session", params=[pytest.param("0.1.0", marks=pytest.mark.slow), "0.2.0"])
+def release(request, releases):
+    return releases(request.param)

@@ -1,6 +1,7 @@
 """Finished negotiations for the tests of settlement and reports, and commands run in this process."""
 
 import csv
+from dataclasses import replace
 
 from qpq_protocol import Cdn, ContentProvider, Terms
 from qpq_protocol.cli.main import main
@@ -9,6 +10,15 @@ from tests.peers import Stage
 HOSTILE = ("<script>alert(1)</script>", "=cmd()", "../up", "\x1b[2Jwipe", '"><img src=x>\u202e')
 TERMS = Terms(0.5, 0.3)
 METHODS = ("dcr", "ccr", "tariff")
+"""Those that give a discount."""
+EVERY_METHOD = (*METHODS, "savings")
+OBSERVED = {
+    "zone": ["north", "north", "south"],
+    "item": ["a", "c", "a"],
+    "cache": ["origin", "edge", "origin"],
+    "gigabytes": [200, 600, 80],
+}
+"""What the CDN delivers in `small_market` without a deal."""
 
 
 def small_market(a="a", c="c", *, zone="north", users=("ann", "bob", "cat")):
@@ -40,12 +50,20 @@ def negotiated(folder, market=None, terms=TERMS, **options):
     return signed(Stage(folder), options.pop("method", "dcr"), market, terms, **options)
 
 
+def settings(method, terms=TERMS, cp=None, cdn=None):
+    """The least that `Stage.peers` needs for that method on `small_market`."""
+    if method in ("tariff", "savings"):
+        cp, cdn = {"min_users": 1} | (cp or {}), {"exact_costs": True} | (cdn or {})
+    if method == "savings":
+        cdn = {"observed": OBSERVED} | cdn
+        terms = replace(terms, discount=None, savings_share=terms.savings_share or 0.5)
+    return {"terms": terms, "method": method, "cp": cp, "cdn": cdn}
+
+
 def signed(stage, method, market=None, terms=TERMS, *, cp=None, cdn=None, **options):
     """The stage after a negotiation by any method. CCR brings its third party."""
-    if method == "tariff":
-        cp, cdn = {"min_users": 1} | (cp or {}), {"exact_costs": True} | (cdn or {})
     run = stage.mediate if method == "ccr" else stage.negotiate
-    stage.outcomes = run(market or small_market(), terms, method=method, cp=cp, cdn=cdn, **options)
+    stage.outcomes = run(market or small_market(), **settings(method, terms, cp, cdn), **options)
     for outcome in stage.outcomes:
         if isinstance(outcome, Exception):
             raise outcome

@@ -69,12 +69,13 @@ class Stage:
             calls = [lambda peer=peer: peer.negotiate(address) for peer in peers]
             return together(*calls, lambda: listener.accept(timeout=60))
 
-    def flags(self, role, case="ties"):
+    def flags(self, role, case="ties", savings_share=None):
         expected = json.loads((CASES / case / "expected.json").read_text())
         return [
             *("negotiate", "--json", "--role", role, "--data", CASES / case / role, "--out", self.out(role)),
             *("--identity", self.cert(role).parent, "--trust", self.cert(OTHER[role])),
-            *("--price", expected["price"], "--discount", expected["discount"]),
+            *("--price", expected["price"]),
+            *(("--savings-share", savings_share) if savings_share else ("--discount", expected["discount"])),
         ]
 
 

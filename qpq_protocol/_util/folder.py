@@ -8,6 +8,8 @@ LOG = "audit.jsonl"
 BLOCKS = "blocks.bin"
 SEED = ".unfinished"
 """Holds the negotiation's secret seed. The folder can be resumed for exactly as long as this file exists."""
+WANTED = ".wanted"
+"""Asks the server that holds the folder to let go of it."""
 
 AGREEMENT = "agreement.json"
 POLICY_CSV = "policy.csv"

@@ -23,7 +23,16 @@ from qpq_protocol._util.files import (
     write_new,
     writing,
 )
-from qpq_protocol._util.folder import AGREEMENT, BLOCKS, LOG, SEALED, SEED, is_unfinished, refuse_finished
+from qpq_protocol._util.folder import (
+    AGREEMENT,
+    BLOCKS,
+    LOG,
+    SEALED,
+    SEED,
+    WANTED,
+    is_unfinished,
+    refuse_finished,
+)
 from qpq_protocol._util.lock import FolderInUse, FolderLock
 from qpq_protocol.audit import records
 from qpq_protocol.audit.block_store import BlockStore
@@ -41,7 +50,7 @@ SIGNED = "signed"
 _SEED_HEADER = b"qpq-seed 1\n"
 _STAGING, _STAGED = ".staging", ".staged"
 """The results while they are written, and once they are whole. The second stays until the log is sealed."""
-_LOCK_SECONDS = 0.2
+LOCK_SECONDS = 0.2
 """A server may hold the lock for a moment only to see whether it is free."""
 
 
@@ -52,6 +61,12 @@ def needs_no_tables(log: OwnLog) -> bool:
 
 def is_staged(folder: Path) -> bool:
     return (folder / _STAGED).exists()
+
+
+def ask_for(folder: Path) -> None:
+    """Ask any server that holds an unfinished folder to hang up. The next `Journal` there withdraws the request."""
+    with suppress(OSError):
+        (folder / WANTED).touch()
 
 
 @contextmanager
@@ -66,6 +81,7 @@ class Journal:
 
     Args:
         version: That of a new log's format. A log that is resumed keeps its own.
+        wait: Seconds to wait for the folder's lock.
 
     Attributes:
         past: What was on disk.
@@ -77,7 +93,9 @@ class Journal:
         InputError: It holds a result, a damaged log, or another node's negotiation.
     """
 
-    def __init__(self, folder: Path, role: Role, identity: Identity, version: int = 1) -> None:
+    def __init__(
+        self, folder: Path, role: Role, identity: Identity, version: int = 1, *, wait: float = LOCK_SECONDS
+    ) -> None:
         self.folder, self._role, self._identity, self._version = folder, role, identity, version
         self.past, self.chain = OwnLog(folder / LOG), identity.chain
         self.ending: str | None = None
@@ -87,10 +105,11 @@ class Journal:
         self._made_folder = not folder.exists()
         make_folder(folder)
         with writing(folder), ExitStack() as undo:
-            self._lock = FolderLock(folder, _LOCK_SECONDS)
+            self._lock = FolderLock(folder, wait)
             undo.callback(self._lock.release)
             self._log = _open_log(folder / LOG)
             undo.callback(lambda: self._log.close())
+            (folder / WANTED).unlink(missing_ok=True)
             self._load()
             self._seed = self._read_seed()
             self.block_store = BlockStore(folder / BLOCKS, writable=True)
@@ -115,6 +134,10 @@ class Journal:
             view=view(entry.message, self._version),
             envelope=records.envelope_to_json(entry.envelope),
         )
+
+    def record_copied_signature(self, signature: bytes) -> None:
+        """Keep the provider's signature on the statement, as taken from its agreement."""
+        self._append("copied-signature", signature=records.to_base64(signature))
 
     def record_rejection(self, envelope: Envelope, violation: Violation) -> None:
         """Keep a signed message that broke a rule, as evidence."""
@@ -174,6 +197,7 @@ class Journal:
                 self._discard_staged()
             if over:
                 (self.folder / SEED).unlink()
+                (self.folder / WANTED).unlink(missing_ok=True)
                 if not (keep_blocks and self._count):
                     (self.folder / BLOCKS).unlink()
             if not self._count:

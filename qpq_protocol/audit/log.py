@@ -49,6 +49,23 @@ def check_log(
 
     Without `trust`, the signatures are checked but not who made them.
     """
+    reader, number = _read(path, trust, transcript, observer)
+    if reader.ending != SIGNED:
+        raise VerificationError(
+            f"{path}: the log is intact, but holds no outcome: the negotiation failed with {quoted(reader.ending)}"
+        )
+    return CheckedLog(reader.negotiation, reader.owner, number, reader.files)
+
+
+def ending_of(path: Path, trust: PartyTrust) -> str:
+    """What the seal of a whole log says: `SIGNED`, or an error code."""
+    return _read(path, trust, None, None)[0].ending
+
+
+def _read(
+    path: Path, trust: PartyTrust | None, transcript: tuple[Path, Workers] | None, observer: Observer | None
+) -> tuple["_Reader", int]:
+    """The reader after the seal, and the number of records."""
     with ExitStack() as stack:
         block_store = BlockStore(transcript[0], writable=False) if transcript else None
         if block_store:
@@ -64,15 +81,11 @@ def check_log(
         # A failed negotiation may have stored the blocks of the message that ended it.
         if transcript and block_store and reader.ending == SIGNED and block_store.claim([1])[0]:
             raise VerificationError(f"{transcript[0]} has bytes after the last block that {path.name} lists")
-    if reader.ending is None:
+    if not reader.is_sealed:
         raise VerificationError(
             f"{path}: the log was cut short after record {number}, or its negotiation is unfinished: it has no seal"
         )
-    if reader.ending != SIGNED:
-        raise VerificationError(
-            f"{path}: the log is intact, but holds no outcome: the negotiation failed with {quoted(reader.ending)}"
-        )
-    return CheckedLog(reader.negotiation, reader.owner, number, reader.files)
+    return reader, number
 
 
 class _Reader:
@@ -87,11 +100,11 @@ class _Reader:
     ) -> None:
         self._trust, self._block_store, self._observer = trust, block_store, observer
         self.negotiation = Negotiation(self._admit, workers)
-        self.ending: str | None = None
+        self.is_sealed, self.ending = False, ""
         self.files: dict[str, str] = {}
 
     def read(self, record: Record) -> None:
-        if self.ending is not None:
+        if self.is_sealed:
             raise Malformed("it comes after the seal")
         if record.number == 1:
             self._open(record)
@@ -99,6 +112,8 @@ class _Reader:
             self._message(record)
         elif record.kind == "rejected":
             self.negotiation.transcript.authenticate(records.envelope_from_json(record.fields))
+        elif record.kind == "copied-signature":
+            self.negotiation.accept_copied_signature(records.from_base64(record.fields.get("signature")))
         elif record.kind == "seal":
             self._seal(record)
         else:
@@ -159,4 +174,4 @@ class _Reader:
             raise Malformed("the seal and the messages disagree on whether the outcome was signed")
         if ending == SIGNED and self.owner not in self.negotiation.transcript.chains:
             raise Malformed("the log's owner took no part in the negotiation")
-        self.ending, self.files = ending, files
+        self.is_sealed, self.ending, self.files = True, ending, files

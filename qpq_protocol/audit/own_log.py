@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from qpq_protocol._util.folder import LOG
+from qpq_protocol._util.folder import AGREEMENT, LOG
 from qpq_protocol.audit import records
 from qpq_protocol.audit.views import LATEST_VERSION
 from qpq_protocol.errors import InputError, VerificationError
@@ -15,6 +15,12 @@ from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import Violation
 from qpq_protocol.v1.service_pb2 import Envelope
+
+ASK_FOR_IT = (
+    f"copy the provider's {AGREEMENT} for that negotiation into the folder, and run the same command there again. "
+    "A server needs no command"
+)
+"""How to end a doubt by hand."""
 
 
 @dataclass
@@ -28,6 +34,7 @@ class OwnLog:
         version: The version of the log's format.
         envelopes: The messages.
         signers: The parties whose signatures on the outcome are among them.
+        copied_signature: The provider's, if it came from its agreement and not in a message.
         written: When the last of them was logged.
         ending: What the seal says, if there is one.
         last: The last whole record.
@@ -39,6 +46,7 @@ class OwnLog:
     version: int = LATEST_VERSION
     envelopes: list[Envelope] = field(default_factory=list)
     signers: set[Role] = field(default_factory=set)
+    copied_signature: bytes | None = None
     written: datetime | None = None
     ending: str | None = None
     last: records.Record | None = None
@@ -62,6 +70,11 @@ class OwnLog:
         """Whether its owner has signed the outcome, or holds both signatures, and can no longer back out."""
         return self.role in self.signers or len(self.signers) == 2
 
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether it holds the CDN's signature, and cannot tell if the provider has added its own."""
+        return self.signers == {Role.CDN} and self.role is not Role.CP and not self.ending
+
     @cached_property
     def negotiation(self) -> Negotiation:
         """The messages as the referee sees them, without their blocks and without asking whom to trust."""
@@ -71,6 +84,8 @@ class OwnLog:
                 entry = negotiation.transcript.authenticate(envelope)
                 negotiation.check(entry)
                 negotiation.accept(entry)
+            if self.copied_signature is not None:
+                negotiation.accept_copied_signature(self.copied_signature)
         except Violation as error:
             raise InputError(f"cannot resume from {self.path}: {error}") from None
         return negotiation
@@ -86,5 +101,8 @@ class OwnLog:
             self.written = datetime.fromisoformat(records.take(fields, "time", str))
             if "signature" in records.take(fields, "view", dict):
                 self.signers.add(records.take_role(fields["envelope"], "signer"))
+        elif record.kind == "copied-signature":
+            self.copied_signature = records.from_base64(fields.get("signature"))
+            self.signers.add(Role.CP)
         elif record.kind == "seal":
             self.ending = records.take(fields, "ending", str)

@@ -1,6 +1,7 @@
 """A node's private files: its own result, and what opens its commitments."""
 
 import json
+import math
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,9 @@ def load_private(path: Path, name: str) -> dict[str, Any]:
 
 
 def save_result(folder: Path, role: Role, outcome: Outcome) -> None:
-    save_private(folder / RESULT, {"role": role, **outcome.as_json()})
+    """`confirmed` is left out, since the result is written before anybody signs."""
+    fields = {name: value for name, value in outcome.as_json().items() if name != "confirmed"}
+    save_private(folder / RESULT, {"role": role, **fields})
 
 
 def save_effects(folder: Path, outcome: Outcome, effects: object) -> None:
@@ -55,16 +58,15 @@ def load_result(folder: Path, *, with_policy: bool = False, with_ranker: bool = 
         "discount",
         "negotiation_id",
         "noisy",
-        "details",
     )
     try:
         fields = {name: document[name] for name in plain}
         fields |= {name: Gains(**document[name]) for name in ("gains", "money", "baseline_utility")}
-        fields |= {
-            name: document.get(name) for name in ("savings_share", "method")
-        }  # Older results lack these.
+        fields["details"] = {k: math.nan if v is None else v for k, v in document["details"].items()}
+        # Results from before 0.3.0 lack these.
+        fields |= {name: document.get(name) for name in ("savings_share", "method")}
         for name in ("valid_from", "valid_until"):
             fields[name] = document[name] and datetime.fromisoformat(document[name])
         return Outcome(**fields, notes=tuple(document["notes"]), policy=policy, ranker=ranker)
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / RESULT} is damaged: {error!r}") from None

@@ -68,7 +68,7 @@ _ADDED = {
         "Method": "tariff",
     },
     3: {
-        "Message": "posting offer",
+        "Message": "in_doubt late_endings posting offer",
         "Terms": "savings_percent_low savings_percent_high",
         "Posting": "size",
         "Offer": "reason savings_percent policy_commitment saving cdn_gain",
@@ -80,8 +80,8 @@ _ADDED = {
 }
 LATEST_VERSION = max(_ADDED)
 
-_COUNTED = ("blocks", "shapes")
-"""Lists that grow with the market. A reader gets their length."""
+_COUNTED = ("blocks", "shapes", "late_endings")
+"""Lists that are too long to read. A reader gets their length."""
 
 
 @cache

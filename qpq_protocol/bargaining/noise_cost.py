@@ -1,5 +1,6 @@
 """What its own noise did to a party's deal, as far as that party alone can tell."""
 
+import math
 from dataclasses import replace
 
 from qpq_protocol._util.amounts import amount
@@ -34,7 +35,8 @@ def with_noise_notes(
         "What it would have gained without noise cannot be known from its own tables; "
         "qpq check judges the noise's scale."
     )
-    details = outcome.details | {"noisy_gain": noisy_gain}
+    # Programs written for 0.1.0 read `protection_cost`. Its value would take the other side's tables.
+    details = outcome.details | {"noisy_gain": noisy_gain, "protection_cost": math.nan}
     return replace(outcome, details=details, notes=(*outcome.notes, note))
 
 

@@ -11,7 +11,6 @@ from qpq_protocol._util.text import counted, quoted
 from qpq_protocol.audit.result import load_private, save_private
 from qpq_protocol.errors import InputError
 from qpq_protocol.node.failures import RefusedError
-from qpq_protocol.node.windows import other_servers_kept_out
 from qpq_protocol.protocol.rules import Refusal
 
 _log = logging.getLogger(__name__)
@@ -36,21 +35,35 @@ class AnswerCount:
 
     def check(self) -> None:
         """Raise `RefusedError` if this negotiation would need an answer beyond the limit."""
-        if self._limit and not (self._folder / ANSWER).exists() and (count := self.today()) >= self._limit:
-            raise RefusedError(
-                Refusal.ANSWERS_USED,
-                f"{quoted(self._partner)} has had {counted(count, 'answer')} in the last 24 hours, and "
-                f"max_answers_per_day is {self._limit:,}",
-            )
+        if not (self._folder / ANSWER).exists():
+            self._require_room(self.today())
 
     def take_one(self) -> None:
-        """`check`, and then count this negotiation's answer, once."""
-        with self._turn, other_servers_kept_out(self._folder.parent, needed=bool(self._limit)):
-            self.check()
-            if not (self._folder / ANSWER).exists():
-                save_private(self._folder / ANSWER, {"partner": self._partner, "time": time.time()})
-                of = f", of at most {self._limit:,}" if self._limit else ""
-                _log.info("answer %d to %s in 24 hours%s", self.today(), quoted(self._partner), of)
+        """`check`, and count this negotiation's answer, once.
+
+        The file is written before the others are counted. So two replicas may both refuse the last answer of a day,
+        but cannot both give it.
+        """
+        path = self._folder / ANSWER
+        with self._turn:
+            if path.exists():
+                return
+            save_private(path, {"partner": self._partner, "time": time.time()})
+            try:
+                self._require_room((count := self.today()) - 1)
+            except RefusedError:
+                path.unlink()
+                raise
+        of = f", of at most {self._limit:,}" if self._limit else ""
+        _log.info("answer %d to %s in 24 hours%s", count, quoted(self._partner), of)
+
+    def _require_room(self, earlier: int) -> None:
+        if self._limit and earlier >= self._limit:
+            raise RefusedError(
+                Refusal.ANSWERS_USED,
+                f"{quoted(self._partner)} has had {counted(earlier, 'answer')} in the last 24 hours, and "
+                f"max_answers_per_day is {self._limit:,}",
+            )
 
     def today(self) -> int:
         """The partner's answers in the last 24 hours."""

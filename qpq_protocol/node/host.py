@@ -8,14 +8,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from qpq_protocol._util.files import sync_folder
-from qpq_protocol._util.folder import AGREEMENT, SEED, is_unfinished
+from qpq_protocol._util.folder import AGREEMENT, SEED, WANTED, is_unfinished
 from qpq_protocol._util.lock import FolderInUse
-from qpq_protocol.audit.journal import is_staged, locked
+from qpq_protocol.audit.journal import ask_for, is_staged, locked
 from qpq_protocol.audit.own_log import OwnLog
 from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.answers import AnswerCount
+from qpq_protocol.node.late_endings import lacks_only_the_last_message
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.parties import PartyNode
 from qpq_protocol.node.session import SIGNING
@@ -68,15 +69,23 @@ class Host:
         """The folder that holds one folder for each negotiation."""
         return self._node.out
 
-    def is_in_use(self, tag: str) -> bool:
-        """Whether another server is running that negotiation."""
-        try:
-            for folder in filter(is_unfinished, self._folders(tag)):
+    def ask_for(self, tag: str) -> bool:
+        """Whether that negotiation is free to run here. Another server that holds it is asked to let go.
+
+        Its caller has come here, so the call that the other server waits on is dead.
+        """
+        for folder in filter(is_unfinished, self._folders(tag)):
+            try:
                 with suppress(OSError), locked(folder):
                     pass
-        except FolderInUse:
-            return True
-        return False
+            except FolderInUse:
+                ask_for(folder)
+                return False
+        return True
+
+    def is_wanted(self, tag: str) -> bool:
+        """Whether that negotiation's folder has been asked for."""
+        return any((folder / WANTED).exists() for folder in self._folders(tag))
 
     def answer(
         self,
@@ -122,14 +131,15 @@ class Host:
         return sorted(seed.parent for seed in self.out.glob(f"*/{SEED}"))
 
     def finish(self, partner: str, folder: Path, is_another: Callable[[Chain], bool]) -> Served | None:
-        """Write out a folder whose log holds both signatures and no seal. Returns None for any other.
+        """Write out a folder that holds both signatures and no seal. Returns None for any other.
 
         Raises:
             FolderInUse: It is being finished already.
         """
         try:
             log = OwnLog.read(folder)
-            if log.ending or len(log.signers) < len(PARTIES) or log.role is not self._node.role:
+            is_signed = len(log.signers) == len(PARTIES) or lacks_only_the_last_message(log)
+            if log.ending or not is_signed or log.role is not self._node.role:
                 return None
             if is_another(log.negotiation.transcript.chains[self._node.caller]):
                 return None

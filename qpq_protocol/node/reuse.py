@@ -1,5 +1,6 @@
 """Answering a job that is run again with the result that its folder already holds."""
 
+from dataclasses import replace
 from typing import Any
 
 from qpq_protocol._util.folder import AGREEMENT, INPUTS_OPENING, is_unfinished
@@ -31,7 +32,7 @@ def earlier_result(node: Node[Any]) -> Outcome | None:
         raise InputError(
             f"the result in {node.out} cannot be reused: {error}. It is never overwritten: choose another place"
         ) from None
-    return load_result(node.out, with_policy=node.returns_policy, with_ranker=True)
+    return replace(load_result(node.out, with_policy=node.returns_policy, with_ranker=True), confirmed=True)
 
 
 def _require_the_same(node: Node[Any]) -> None:

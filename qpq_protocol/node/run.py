@@ -18,6 +18,7 @@ from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role
 from qpq_protocol.node.answers import AnswerCount
 from qpq_protocol.node.deadlines import Deadlines
+from qpq_protocol.node.late_endings import LateEndings
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.publisher import Publisher
 from qpq_protocol.node.roles import Speakers
@@ -40,7 +41,7 @@ OnProgress = Callable[[Progress], object]
 
 _UNCONFIRMED = (
     "The other side has not confirmed that it holds the last signature. "
-    "If it reports the outcome as in doubt, run the same command again on both sides."
+    "If it is in doubt, it gets the signature in the next negotiation, or when both run the same command again."
 )
 
 
@@ -108,6 +109,9 @@ class Node(ABC, Generic[_S]):
         listening = links[0].source.listening
         if not offline:
             self.check_certificates(listening=listening)
+        late_endings = LateEndings(out, self.role, self.identity, keep_transcript=self.keep_transcript)
+        if copied := late_endings.finish_from_agreement():
+            return replace(copied, confirmed=True)
         journal = Journal(out, self.role, self.identity, self.log_version)
         confirmed, keep_blocks = False, self.keep_transcript
         if journal.past.envelopes and first_wait is None:
@@ -137,12 +141,14 @@ class Node(ABC, Generic[_S]):
                     stage=publisher.stage,
                     guard=guard or WindowGuard(),
                     answers=answers,
+                    late_endings=late_endings,
                 )
                 try:
                     session.negotiate()
                     outcome = observation.outcome = publisher.publish()
                     keep_blocks |= negotiation.keeps_blocks
                     confirmed = session.await_receipts(self.limits)
+                    late_endings.close_delivered()
                 finally:
                     observation.met_at = deadlines.met_at
                     session.hang_up()
@@ -152,12 +158,12 @@ class Node(ABC, Generic[_S]):
         _log.info(
             "negotiation %s: %s after %d rounds", outcome.negotiation_id, outcome.status, outcome.rounds
         )
-        notes = [] if confirmed else [_UNCONFIRMED]
+        notes = late_endings.notes + ([] if confirmed else [_UNCONFIRMED])
         if window := ended_window(outcome):
             notes.append(
                 f"This deal's window, {window}, has ended. For a new deal, negotiate in another folder."
             )
-        return replace(outcome, notes=(*outcome.notes, *notes))
+        return replace(outcome, confirmed=confirmed, notes=(*outcome.notes, *notes))
 
     def _conclude(
         self, speakers: Speakers, author: _S, negotiation: Negotiation, public: Outcome, folder: Path

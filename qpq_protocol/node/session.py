@@ -19,6 +19,7 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.node import failures
 from qpq_protocol.node.answers import AnswerCount
 from qpq_protocol.node.deadlines import Deadlines
+from qpq_protocol.node.late_endings import LateEndings
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.windows import Window, WindowGuard
 from qpq_protocol.outcome import Progress
@@ -60,6 +61,7 @@ class Session:
         stage: Puts this node's results on disk. It is called before this node signs or relays a signature.
         guard: Decides whether a party may commit itself to the deal's window.
         answers: For a serving provider, its count of answers to this partner.
+        late_endings: Adds to the terms what ends an earlier negotiation that is in doubt, and acts on it.
     """
 
     def __init__(
@@ -76,10 +78,12 @@ class Session:
         stage: Callable[[], object],
         guard: WindowGuard,
         answers: AnswerCount | None,
+        late_endings: LateEndings,
     ) -> None:
         self._negotiation, self._transcript = negotiation, negotiation.transcript
         self._author, self._role, self._identity = author, role, identity
         self._stage, self._guard, self._answers = stage, guard, answers
+        self._late_endings = late_endings
         self._is_prepared = self._is_staged = self._window_is_checked = False
         self._journal, self._links, self._deadlines, self._progress = journal, links, deadlines, progress
         self._blocks: list[Sequence[bytes]] = []
@@ -191,15 +195,10 @@ class Session:
             for content in draft.blocks:
                 block_store.append(content)
                 draft.message.blocks.append(describe_block(content))
-        entry = self._sign(draft.message)
+        self._late_endings.attach(draft.message, self._negotiation)
+        entry = self._transcript.signed_entry(draft.message, self._role, self._identity)
         self._negotiation.check(entry)
         self._record(entry, block_store.claim(block.size for block in entry.message.blocks))
-
-    def _sign(self, message: pb.Message) -> Entry:
-        envelope = self._transcript.sign(
-            self._transcript.place(message, self._role), self._role, self._identity
-        )
-        return Entry(envelope, message, self._role, self._identity.chain, str(message.WhichOneof("body")))
 
     def _listen(self) -> None:
         """Handle one frame, or wait a moment for one."""
@@ -294,6 +293,7 @@ class Session:
         rounds = len(self._negotiation.rulings)
         self._accept(entry, blocks, recalled=recalled)
         self._journal.record(entry)
+        self._late_endings.take(entry, self._negotiation)
         self._deadlines.note_progress()
         for ruling in self._negotiation.rulings[rounds:]:
             step = Progress(*(getattr(ruling, name) for name in Progress._fields))
@@ -337,7 +337,8 @@ class Session:
             advice = f", if need be with this side's earlier identity, {self._journal.chain}" * renewed
             raise InDoubtError(
                 f"the outcome is in doubt: this side has signed and lacks the provider's signature ({failure.error}). "
-                f"Run the same command again on both sides to fetch it{advice}",
+                f"Run the same command again on both sides to fetch it{advice}. The next negotiation beside this "
+                "folder fetches it too",
                 "IN_DOUBT",
             ) from error
         begun = self._transcript.entries or culprit is not self._role or any(link.met for link in self._links)
@@ -350,7 +351,7 @@ class Session:
 
     def _abort(self, reason: pb.Abort) -> None:
         theirs = self._negotiation.abort
-        entry = theirs or self._sign(pb.Message(abort=reason))
+        entry = theirs or self._transcript.signed_entry(pb.Message(abort=reason), self._role, self._identity)
         if not theirs:
             self._journal.record(entry)
         self._journal.seal(failures.code_name(entry.message.abort))

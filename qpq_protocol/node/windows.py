@@ -107,7 +107,7 @@ class OverlapGuard(WindowGuard):
 
     @contextmanager
     def signing(self, window: Window) -> Iterator[None]:
-        with self._turn, other_servers_kept_out(self._folder.parent, needed=self._refuse):
+        with self._turn, _other_servers_kept_out(self._folder.parent, needed=self._refuse):
             self.check(window)
             overlap = None if self._refuse else self._find_overlap(window)
             yield
@@ -135,7 +135,7 @@ class OverlapGuard(WindowGuard):
         return None
 
 
-def other_servers_kept_out(out: Path, *, needed: bool) -> AbstractContextManager[object]:
+def _other_servers_kept_out(out: Path, *, needed: bool) -> AbstractContextManager[object]:
     """Lock the folder that replicas share, if that is `needed`."""
     try:
         return FolderLock(out, _LOCK_SECONDS) if needed else nullcontext()

@@ -21,6 +21,7 @@ from qpq_protocol.protocol.stance import Stance, meet
 from qpq_protocol.protocol.states import AnyState, Body, MethodState, State, When
 from qpq_protocol.protocol.transcript import Admit, Entry, Transcript
 from qpq_protocol.v1 import messages_pb2 as pb
+from qpq_protocol.v1.service_pb2 import Envelope
 
 _DECLINED = {Role.CP: pb.REASON_CP_DECLINED, Role.CDN: pb.REASON_CDN_DECLINED}
 
@@ -116,6 +117,14 @@ class Negotiation:
             self.statement.terms_digest = self.statement.terms_digest or self.transcript.hashes[-1]
         if self.state is State.CDN_SIGNATURE:
             self._complete_statement()
+
+    def accept_copied_signature(self, signature: bytes) -> None:
+        """End with the provider's signature from its agreement, in place of the message that would have brought it."""
+        Rule.TURN.require(self.state is State.CP_SIGNATURE, "the provider's signature was not due")
+        signed = pb.Signature(statement=self.signatures[Role.CDN].statement, signature=signature)
+        message = self.transcript.place(pb.Message(signature=signed), Role.CP)
+        unsigned = Envelope(payload=message.SerializeToString())
+        self.accept(Entry(unsigned, message, Role.CP, self.transcript.chains[Role.CP], Body.SIGNATURE))
 
     def _judge(self, entry: Entry) -> str:
         match body := Body(entry.body):

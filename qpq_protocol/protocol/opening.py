@@ -10,12 +10,15 @@ from qpq_protocol.protocol.rules import NAMES, Rule, Violation
 from qpq_protocol.v1 import messages_pb2 as pb
 
 VERSIONS = (1,)
+LATE_ENDINGS = "late-endings"
+MOST_IN_DOUBT = 32
 FEATURES = (
     "anchored-duals",
     "caching",
     "ccr",
     "discount-range",
     "fixed-penalty",
+    LATE_ENDINGS,
     "savings",
     "tariff",
     "unequal-power",

@@ -112,6 +112,11 @@ class Transcript:
         message.transcript = self.hashes[-1]
         return message
 
+    def signed_entry(self, message: pb.Message, sender: Role, identity: Identity) -> Entry:
+        """Place and sign a new message. It is not appended."""
+        envelope = self.sign(self.place(message, sender), sender, identity)
+        return Entry(envelope, message, sender, identity.chain, str(message.WhichOneof("body")))
+
     def sign(self, message: pb.Message, sender: Role, identity: Identity) -> Envelope:
         payload = message.SerializeToString()
         return Envelope(

@@ -10,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from qpq_protocol._util.files import StrPath, refuse_existing
+from qpq_protocol._util.folder import AGREEMENT, is_unfinished
 from qpq_protocol.audit.signers import PartyTrust, PartyTrustLike
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
@@ -18,11 +19,17 @@ from qpq_protocol.market.timed_rows import Span, TimedRows
 from qpq_protocol.settlement.bill import Bill
 from qpq_protocol.settlement.deal import Deal
 from qpq_protocol.settlement.discounted import DiscountedBill
+from qpq_protocol.settlement.nights import why_it_holds_nothing
 from qpq_protocol.settlement.realised import Meters
 from qpq_protocol.settlement.result import Settlement, Settlements
 from qpq_protocol.settlement.shared import SharedBill
 from qpq_protocol.settlement.windows import in_words, paid_spans, signing_order
 from qpq_protocol.tables.writer import Coded, Column, write_table
+
+_UNCONFIRMED = (
+    "The other side has not confirmed that it holds the agreement in {}. If its own folder is in doubt, send it "
+    f"that folder's {AGREEMENT}."
+)
 
 
 @overload
@@ -67,7 +74,8 @@ def settle(
 
     Args:
         folder: The output folder of either side, or of a third-party mediator. A list of folders gives
-            `Settlements`. Where their windows overlap, the agreement that was signed last pays.
+            `Settlements`. Where their windows overlap, the agreement that was signed last pays. A folder
+            whose negotiation failed is skipped with a note, but never one that is in doubt.
         traffic: A path or a data frame. Under a savings share it has all deliveries: `zone`, `item`, `cache`,
             `gigabytes`, and optionally `time`. Under a discount it has the plays that followed a recommendation:
             `item` and `requests`, and any of `zone`, `discounted`, `gigabytes` and `time`.
@@ -93,7 +101,12 @@ def settle(
     if not alone and any(given is not None for given in (cdn, observed, observed_during, placement)):
         raise InputError("the realised gain is for one agreement at a time")
     folders = [Path(folder)] if isinstance(folder, str | os.PathLike) else list(map(Path, folder))
-    deals, remarks = _distinct([Deal.open(each, trusted) for each in folders])
+    failed = {} if alone else {each: why for each in folders if (why := why_it_holds_nothing(each, trusted))}
+    skipped = [f"{each} was skipped: {why}." for each, why in failed.items()]
+    if len(failed) == len(set(folders)):
+        raise InputError(". ".join(["there is no folder to settle", *skipped[:3]]).rstrip("."))
+    deals, remarks = _distinct([Deal.open(each, trusted) for each in folders if each not in failed])
+    remarks += skipped + [_UNCONFIRMED.format(deal.folder) for deal in deals if is_unfinished(deal.folder)]
     kind, spans = _kind_of_bill(deals), paid_spans(deals)
     table = _read(kind, traffic, spans, limits)
     if observed_during is None and observed is not None and kind is SharedBill:
@@ -129,8 +142,6 @@ def settle(
 
 def _distinct(deals: Sequence[Deal]) -> tuple[list[Deal], list[str]]:
     """Each agreement once, in the order of signing, and notes on the choice of folders."""
-    if not deals:
-        raise InputError("there is no folder to settle")
     firsts: dict[bytes, Deal] = {}
     remarks = []
     for deal in deals:

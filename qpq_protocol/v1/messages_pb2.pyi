@@ -186,6 +186,8 @@ class Message(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     TRANSCRIPT_FIELD_NUMBER: _builtins.int
     BLOCKS_FIELD_NUMBER: _builtins.int
+    IN_DOUBT_FIELD_NUMBER: _builtins.int
+    LATE_ENDINGS_FIELD_NUMBER: _builtins.int
     HELLO_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     MARKET_FIELD_NUMBER: _builtins.int
@@ -213,6 +215,18 @@ class Message(_message.Message):
     @_builtins.property
     def blocks(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlockDigest]:
         """The bulk data that follows this message on the stream."""
+
+    @_builtins.property
+    def in_doubt(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """With the CDN's terms, under the feature "late-endings": the ids of earlier negotiations in which it has signed
+        and lacks the provider's signature. At most 32.
+        """
+
+    @_builtins.property
+    def late_endings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """With the provider's terms: for each of those that it knows, its own signature or abort in that negotiation, as
+        an encoded Envelope.
+        """
 
     @_builtins.property
     def hello(self) -> Global___Hello: ...
@@ -256,6 +270,8 @@ class Message(_message.Message):
         sequence: _builtins.int = ...,
         transcript: _builtins.bytes = ...,
         blocks: _abc.Iterable[Global___BlockDigest] | None = ...,
+        in_doubt: _abc.Iterable[_builtins.bytes] | None = ...,
+        late_endings: _abc.Iterable[_builtins.bytes] | None = ...,
         hello: Global___Hello | None = ...,
         terms: Global___Terms | None = ...,
         market: Global___Market | None = ...,
@@ -276,7 +292,7 @@ class Message(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "offer", b"offer", "plan", b"plan", "posting", b"posting", "proposal", b"proposal", "ruling", b"ruling", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "withdrawal", b"withdrawal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "blocks", b"blocks", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "margins", b"margins", "market", b"market", "negotiation_id", b"negotiation_id", "offer", b"offer", "plan", b"plan", "posting", b"posting", "proposal", b"proposal", "ruling", b"ruling", "sender", b"sender", "sequence", b"sequence", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "transcript", b"transcript", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "assessment", b"assessment", "blocks", b"blocks", "body", b"body", "catalogue", b"catalogue", "decision", b"decision", "hello", b"hello", "in_doubt", b"in_doubt", "late_endings", b"late_endings", "margins", b"margins", "market", b"market", "negotiation_id", b"negotiation_id", "offer", b"offer", "plan", b"plan", "posting", b"posting", "proposal", b"proposal", "ruling", b"ruling", "sender", b"sender", "sequence", b"sequence", "signature", b"signature", "solution", b"solution", "tariff", b"tariff", "terms", b"terms", "transcript", b"transcript", "withdrawal", b"withdrawal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "terms", "market", "proposal", "withdrawal", "ruling", "margins", "solution", "decision", "signature", "abort", "catalogue", "tariff", "plan", "assessment", "posting", "offer"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015

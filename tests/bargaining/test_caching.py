@@ -311,7 +311,8 @@ def test_a_deal_that_is_worse_for_the_cdn_than_its_own_refill_is_not_made():
 
 
 @pytest.mark.xdist_group("release")
-def test_a_released_cdns_caching_still_replays(release, stage):
+def test_a_released_cdns_caching_still_replays(releases, stage):
+    release = releases("0.1.0")
     flags = "--caching", "--keep-transcript"
     sides = release.negotiate(stage, "cdn", cp=flags, cdn=flags)
     assert [side.json["reason"] for side in sides.values()] == ["converged"] * 2

@@ -1,4 +1,4 @@
-"""The released version, taken from git history into an environment of its own. Tests get it as `release`."""
+"""A released version, taken from git history into an environment of its own. Tests get each as `release`."""
 
 import hashlib
 import io
@@ -14,7 +14,10 @@ from filelock import FileLock
 
 from tests.peers import ANY_PORT, Process
 
-COMMIT = "7abf80e24088f7a6a6738567c4b89c0e023c90aa"
+COMMITS = {
+    "0.1.0": "7abf80e24088f7a6a6738567c4b89c0e023c90aa",
+    "0.2.0": "874b30daf462eb620465faa41640dcef68d4593b",
+}
 ROOT = Path(__file__).parents[2]
 
 
@@ -24,8 +27,9 @@ class Release:
     The release compiles its own kernels. The environment is kept between runs, so it does that once.
     """
 
-    def __init__(self, cache):
-        self.folder = cache / f"{COMMIT[:7]}-{hashlib.sha256(sys.prefix.encode()).hexdigest()[:8]}"
+    def __init__(self, cache, version):
+        self.version, self.commit = version, COMMITS[version]
+        self.folder = cache / f"{self.commit[:7]}-{hashlib.sha256(sys.prefix.encode()).hexdigest()[:8]}"
         # -I hides the checkout, which the current folder or PYTHONPATH would put first.
         self.python = [str(self.folder / "bin/python"), "-I"]
         self.command = [*self.python, "-m", "qpq_protocol"]
@@ -35,10 +39,10 @@ class Release:
 
     def _install(self):
         """The package is pure Python, so unpacking it installs it, and needs no network."""
-        if not _has_commit():
-            pytest.skip(f"the release, commit {COMMIT[:7]}, is not in this checkout's git history")
+        if not _has_commit(self.commit):
+            pytest.skip(f"the release, commit {self.commit[:7]}, is not in this checkout's git history")
         archive = subprocess.check_output(
-            ["git", "archive", "--format=zip", COMMIT, "qpq_protocol"], cwd=ROOT
+            ["git", "archive", "--format=zip", self.commit, "qpq_protocol"], cwd=ROOT
         )
         venv.create(self.folder, clear=True, symlinks=True)
         packages = Path(sysconfig.get_path("purelib", "venv", {"base": self.folder}))
@@ -76,9 +80,9 @@ class _ReleasedProcess(Process):
         )
 
 
-def _has_commit():
+def _has_commit(commit):
     try:
-        found = subprocess.run(["git", "cat-file", "-e", COMMIT], cwd=ROOT, capture_output=True)
+        found = subprocess.run(["git", "cat-file", "-e", commit], cwd=ROOT, capture_output=True)
     except FileNotFoundError:
         return False
     return found.returncode == 0

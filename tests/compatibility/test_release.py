@@ -1,15 +1,15 @@
-"""Today's code negotiates with the release itself, and opens what the release wrote."""
+"""Today's code negotiates with each release itself, and opens what that release wrote."""
 
 import subprocess
 from pathlib import Path
 
 import pytest
 
-from qpq_protocol import Policy, settle, verify
+from qpq_protocol import Policy, Terms, TermsError, settle, verify
 from qpq_protocol.audit.result import load_result
 from qpq_protocol.cli.main import main
 from tests.deals import both, csv_rows, trusting
-from tests.peers import ANY_PORT, OTHER, TERMS, Stage, together
+from tests.peers import ANY_PORT, CASES, OTHER, TERMS, Stage, together
 
 pytestmark = pytest.mark.xdist_group("release")
 
@@ -107,3 +107,28 @@ def test_its_warm_start_saves_rounds(deal, stage):
         stage.negotiate(cp={"warm_start": folder}),
     )
     assert warm.converged and warm.rounds < min(cold.rounds, load_result(folder).rounds)
+
+
+@pytest.mark.parametrize("role", ["cp", "cdn"])
+def test_it_is_refused_the_savings_method_by_name_and_gets_no_other(release, stage, role):
+    own = {"observed": CASES / "ties/observed.csv", "exact_costs": True} if role == "cp" else {}
+    todays = stage.peer(OTHER[role], terms=Terms(0.11, savings_share=0.5), method="savings", **own)
+    with (
+        todays.listen(ANY_PORT) as listener,
+        release.start(*stage.flags(role), "--connect", listener.address) as old,
+    ):
+        with pytest.raises(TermsError, match=r"does not support .*savings") as refusal:
+            listener.accept(timeout=120)
+        assert old.finish().status != 0
+    assert refusal.value.code == "UNSUPPORTED"
+    assert not list(stage.folder.rglob("agreement.json"))
+
+
+@pytest.mark.parametrize("role", ["cp", "cdn"])
+def test_the_first_release_with_a_tariff_agrees_on_one_with_todays_code(releases, stage, role):
+    flags = {"cp": ("--method", "tariff", "--min-users", 1), "cdn": ("--method", "tariff", "--exact-costs")}
+    sides = releases("0.2.0").negotiate(stage, role, **flags)
+    assert {side: process.json["gains"][side] for side, process in sides.items()} == pytest.approx(
+        GAINS, rel=1e-5
+    )
+    assert stage.verify(role).outcome == stage.verify(OTHER[role]).outcome

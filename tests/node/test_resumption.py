@@ -19,6 +19,7 @@ from qpq_protocol import (
     Limits,
     NegotiationError,
     Protection,
+    Terms,
     TransportError,
     VerificationError,
 )
@@ -34,13 +35,20 @@ from tests.relay import Relay
 SHORT = replace(TERMS, max_rounds=4)
 MESSAGES = 5 + 3 * SHORT.max_rounds + 4
 
+OBSERVED = CASES / "ties/observed.csv"
+SHARES = {"savings": 0.5}
+
 # For each method: how many records a log has, and each side's settings.
-RECORDS = {"dcr": MESSAGES + 2, "tariff": 14}
+RECORDS = {"dcr": MESSAGES + 2, "tariff": 14, "savings": 14}
 SETTINGS = {
     "dcr": {role: {"max_rounds": SHORT.max_rounds} for role in OTHER},
     "tariff": {
         "cp": {"method": "tariff", "min_users": 1},
         "cdn": {"method": "tariff", "protect": 0.0005, "epsilon": 1},
+    },
+    "savings": {
+        "cp": {"method": "savings"},
+        "cdn": {"method": "savings", "protect": 0.0005, "epsilon": 1, "observed": str(OBSERVED)},
     },
 }
 NOISE_KEY = f"qpq-noise-key 1\n{bytes(32).hex()}\n"
@@ -63,7 +71,11 @@ def peer_for(stage, method, role, **options):
     """The library's peer that has those settings."""
     if method == "dcr":
         return stage.peer(role, terms=SHORT, **options)
-    own = {"min_users": 1} if role == "cp" else {"protection": Protection(0.0005, 1, key=bytes(32))}
+    own = {"protection": Protection(0.0005, 1, key=bytes(32))} if role == "cdn" else {}
+    if method == "savings":
+        own |= {"terms": Terms(0.11, savings_share=SHARES[method]), "observed": OBSERVED if own else None}
+    elif role == "cp":
+        own = {"min_users": 1}
     return stage.peer(role, method=method, **own, **options)
 
 
@@ -124,7 +136,10 @@ def assert_same_agreement(stage, undisturbed, names=("cp", "cdn")):
             expected.outcome.gains,
             expected.outcome.gap,
         )
-        if expected.method != "tariff":  # Its digest is salted, so only the files can be compared.
+        if expected.method not in (
+            "tariff",
+            "savings",
+        ):  # Its digest is salted, so only the files can be compared.
             assert verified.policy_digest == expected.policy_digest
         for path in undisturbed.out(name.partition("/")[0]).glob("*.csv"):
             assert (stage.out(name) / path.name).read_bytes() == path.read_bytes()
@@ -160,12 +175,14 @@ def test_links_to_a_third_party_are_mended_too(stage, undisturbed, monkeypatch, 
     ("dcr", "cdn", "torn", RECORDS["dcr"]),
     ("tariff", "cdn", "torn", 8),
     ("tariff", "cp", "full", RECORDS["tariff"] - 1),
+    ("savings", "cdn", "torn", 7),
+    ("savings", "cp", "full", 8),
 )
 def test_the_same_command_goes_on_after_a_kill_or_a_full_disk(stage, references, method, role, fault, record):
     address = free_address()
     stage.cert("cdn").with_name("noise.key").write_text(NOISE_KEY)
     commands = {
-        name: [*stage.flags(name), side, address]
+        name: [*stage.flags(name, savings_share=SHARES.get(method)), side, address]
         + [f"{as_flag(key)}={value}" for key, value in SETTINGS[method][name].items()]
         for name, side in (("cp", "--connect"), ("cdn", "--listen"))
     }
@@ -182,6 +199,7 @@ def test_the_same_command_goes_on_after_a_kill_or_a_full_disk(stage, references,
     ("dcr", "cdn", "full", RECORDS["dcr"] - 1),
     ("tariff", "cdn", "after", RECORDS["tariff"] - 2),
     ("tariff", "cp", "torn", 7),
+    ("savings", "cp", "after", 8),
 )
 def test_a_restarted_server_goes_on_too_and_needs_no_tables_once_it_has_signed(
     stage, references, method, role, fault, record
@@ -192,7 +210,7 @@ def test_a_restarted_server_goes_on_too_and_needs_no_tables_once_it_has_signed(
     data = shutil.copytree(CASES / "ties" / role, stage.folder / "data")
     config.write_text(
         f'listen = "{address}"\nrole = "{role}"\ndata = "data"\nidentity = "certs/{role}"\nprice = 0.11\n'
-        f"discount = 0.3\ndrain_seconds = 30\n{settings}"
+        f"{'savings_share = 0.5' if method in SHARES else 'discount = 0.3'}\ndrain_seconds = 30\n{settings}"
         f'[partners.only]\ntrust = "certs/{OTHER[role]}/cert.pem"\nout = "run/{role}"\n'
     )
     caller = peer_for(stage, method, OTHER[role], limits=Limits(connect_timeout=300, receipt_timeout=120))
