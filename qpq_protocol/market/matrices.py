@@ -46,12 +46,20 @@ def as_tables(
 
 def _matrix(name: str, matrix: Any) -> Any:
     try:
-        matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else np.asarray(matrix)
+        matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else _dense(matrix)
     except ValueError:
         matrix = None
     if matrix is None or matrix.ndim != 2:
         raise InputError(f"{name} must be a matrix with a row for each user and a column for each item")
     return matrix
+
+
+def _dense(matrix: Any) -> NDArray[Any]:
+    """The matrix as an array, in which a number beside text stays a number, and a masked cell is NaN."""
+    if hasattr(type(matrix), "filled"):
+        return np.where(np.ma.getmaskarray(matrix), np.nan, matrix)
+    array = np.asarray(matrix)
+    return np.asarray(matrix, object) if array.dtype.kind == "U" else array
 
 
 def _vectors(what: str, vectors: dict[str, Any], count: int, limits: Limits) -> dict[str, Any]:

@@ -130,7 +130,17 @@ LINKS = Table(
 PLACEMENT = Table(
     "placement",
     "max_candidates",
-    (_CACHE, ITEM, replace(_share("share"), optional=True, default=1, if_absent="each item is held whole")),
+    (
+        _CACHE,
+        ITEM,
+        replace(
+            _share("share"),
+            optional=True,
+            default=1,
+            aliases=tuple(f"{of}hit_{word}" for of in ("byte_", "", "cache_") for word in ("ratio", "rate")),
+            if_absent="each item is held whole",
+        ),
+    ),
 )
 CACHES = Table(
     "caches",

@@ -1,7 +1,9 @@
 """What every source of rows yields."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
@@ -12,6 +14,7 @@ from qpq_protocol.limits import Limits
 from qpq_protocol.tables.schema import Header
 
 BATCH_ROWS = 1 << 19
+_FEW_ROWS = 1 << 13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,9 +32,52 @@ class Batch:
     """What the source guessed or left out."""
     expected_rows: int = 0
     """The rows of all the batches together, if the source knows them."""
+    from_folders: frozenset[str] = frozenset()
+    """The columns that the names of folders gave, and not the file."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
+
+
+def merged(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Join small batches of the same form, since converting one costs as much as thousands of its rows do."""
+    waiting: list[Batch] = []
+    rows, form = 0, None
+    try:
+        for batch in filter(len, batches):
+            own = _form(batch)
+            if waiting and (own != form or rows + len(batch) > _FEW_ROWS):
+                yield _joined(waiting)
+                waiting, rows = [], 0
+            waiting.append(batch)
+            rows, form = rows + len(batch), own
+    except InputError:
+        if waiting:  # Their problems are reported too.
+            yield _joined(waiting)
+        raise
+    if waiting:
+        yield _joined(waiting)
+
+
+def _form(batch: Batch) -> object:
+    """All that decides how a batch's cells are read."""
+    columns = {name: (cells.type, cells.null_count == len(cells)) for name, cells in batch.columns.items()}
+    return columns, batch.header, batch.delimiter, batch.guessed_encoding, batch.notes, batch.from_folders
+
+
+def _joined(batches: Sequence[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    starts, places = [0, *accumulate(map(len, batches))], [batch.where for batch in batches]
+
+    def where(row: int) -> str:
+        index = bisect_right(starts, row) - 1
+        return places[index](row - starts[index])
+
+    columns = {
+        name: pa.concat_arrays([batch.columns[name] for batch in batches]) for name in batches[0].columns
+    }
+    return replace(batches[0], columns=columns, where=where)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 PyArrow's own conversions import pandas wherever it is installed, which takes longer than reading most tables.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,32 @@ def is_text(array: pa.Array) -> bool:
     return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
 
 
+def by_type(array: pa.Array) -> list[pa.Array]:
+    """The cells of each type in a column of mixed types, which is held as a union. Any other column as it is."""
+    if not pa.types.is_union(array.type):
+        return [array]
+    return [array.field(index) for index in range(array.type.num_fields)]
+
+
+def per_type(array: pa.Array, convert: Callable[[pa.Array], NDArray[Any]]) -> NDArray[Any]:
+    """Convert the cells of each type on their own, and give the results in the order of the rows."""
+    if not pa.types.is_union(array.type):
+        return convert(array)
+    results = [convert(cells) for cells in by_type(array)]
+    starts = np.cumsum([0, *map(len, results)])
+    rows = slice(array.offset, array.offset + len(array))
+    types, places = (
+        np.frombuffer(buffer, kind, rows.stop)[rows]
+        for buffer, kind in zip(array.buffers()[1:3], (np.int8, np.int32), strict=True)
+    )
+    by_row: NDArray[Any] = np.concatenate(results).take(starts[types] + places, axis=0)
+    return by_row
+
+
 def runs(array: pa.Array) -> tuple[pa.Array, NDArray[np.intp] | None]:
     """The first cell of each run of equal cells, and the runs' lengths. Or the array, if its runs are short."""
+    if pa.types.is_union(array.type):
+        return array, None
     coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
     if coded.indices.null_count:
         return coded, None
@@ -64,6 +88,8 @@ def runs(array: pa.Array) -> tuple[pa.Array, NDArray[np.intp] | None]:
 
 def distinct(array: pa.Array) -> tuple[list[Any], NDArray[np.intp]]:
     """The values that occur in an array, with None for null, and each cell's index among them."""
+    if pa.types.is_union(array.type):  # Each cell stands alone, since Python takes True and 1 for one value.
+        return array.to_pylist(), np.arange(len(array))
     coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
     count = len(coded.dictionary)
     indices = to_numpy(coded.indices.cast(pa.int64()), np.int64)

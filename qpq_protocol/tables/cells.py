@@ -13,8 +13,8 @@ from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import MAX_AMOUNT
 from qpq_protocol.tables.batch import Batch
-from qpq_protocol.tables.buffers import distinct, runs
-from qpq_protocol.tables.ids import are_canonical, canonical, unescape
+from qpq_protocol.tables.buffers import by_type, distinct, is_text, per_type, runs
+from qpq_protocol.tables.ids import SPREADSHEET_ERRORS, are_canonical, canonical, unescape
 from qpq_protocol.tables.numbers import Notation
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.schema import Id, Number
@@ -42,29 +42,36 @@ def plain(cells: pa.Array, is_id: bool, place: str) -> pa.Array:
     if pa.types.is_dictionary(cells.type) and not is_id:
         cells = cells.dictionary_decode()
     kind = cells.type
+    if pa.types.is_union(kind) and kind.mode == "dense":
+        return cells
     if pa.types.is_nested(kind) or pa.types.is_temporal(kind):
         raise InputError(f"{place}: holds {kind}, not {'ids' if is_id else 'numbers'}")
-    if pa.types.is_null(kind) or pa.types.is_string_view(kind) or (pa.types.is_decimal(kind) and not is_id):
-        return cells.cast(pa.large_string())  # A decimal rounds correctly by way of its text.
+    if pa.types.is_null(kind) or pa.types.is_string_view(kind):
+        return cells.cast(pa.large_string())
     if is_id and (pa.types.is_float32(kind) or pa.types.is_float16(kind)):
         raise InputError(f"{place}: holds {kind}, which loses the digits of ids: store them as text")
     if is_id and pa.types.is_integer(kind):
         coded = cells.dictionary_encode()
         return pa.DictionaryArray.from_arrays(coded.indices, coded.dictionary.cast(pa.string()), safe=False)
     if isinstance(kind, pa.BaseExtensionType):
+        if not is_id:
+            return plain(cells.storage, is_id, place)
         return pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
     return cells
 
 
 def read_ids(
-    cells: pa.Array, column: Id, codes: Codes, batch: Batch, source: str, problems: Problems
+    cells: pa.Array, column: Id, codes: Codes, batch: Batch, source: str, problems: Problems, verbatim: bool
 ) -> tuple[Runs, NDArray[np.intp]]:
     """The cells' codes, and the rows whose cell is empty. New ids are added to `codes`."""
     cells, lengths = runs(cells) if column.in_runs else (cells, None)
     values, indices = distinct(cells)
     if batch.delimiter:
         values = [value and unescape(value.strip()) for value in values]
-    found, empty, faults = _look_up(values, column, codes, batch.guessed_encoding)
+    elif pa.types.is_union(cells.type) and any(map(is_text, by_type(cells))):
+        values = [None if value != value else value for value in values]  # pandas writes empty text as NaN.
+    refused = frozenset() if verbatim else SPREADSHEET_ERRORS
+    found, empty, faults = _look_up(values, column, codes, batch.guessed_encoding, refused)
     coded = Runs(found.take(indices), lengths)
     if not (empty or faults):
         return coded, _NO_ROWS
@@ -78,14 +85,14 @@ def read_ids(
 
 
 def _look_up(
-    values: list[Any], column: Id, codes: Codes, guessed_encoding: bool
+    values: list[Any], column: Id, codes: Codes, guessed_encoding: bool, refused: frozenset[str]
 ) -> tuple[Indices, list[int], dict[int, str]]:
     """Each value's code; the indices of the empty values; and what is wrong with the bad ones."""
     # Rows in no order name the same ids in every batch, so only the new ones get a closer look.
     found = np.fromiter(map(codes.get, values, itertools.repeat(-1)), np.int32, len(values))
     unknown = np.flatnonzero((found < 0) | (found == codes.get("", -1))).tolist()
     new = values if len(unknown) == len(values) else [values[index] for index in unknown]
-    if not column.keyword and are_canonical(new):
+    if not column.keyword and are_canonical(new, refused):
         found[unknown] = [codes.setdefault(name, len(codes)) for name in new]
         return found, [], {}
     empty, faults = [], {}
@@ -94,6 +101,8 @@ def _look_up(
             if guessed_encoding and isinstance(value, str) and _NOT_WESTERN.search(value):
                 raise ValueError(f"{quoted(value)} is in an unknown code page: save the file as UTF-8")
             name = canonical(value)
+            if name in refused:
+                raise ValueError(f"{quoted(name)} is a spreadsheet's error, not an id: correct the formula")
             if not name:
                 empty.append(index)
                 name = column.default or ""
@@ -115,8 +124,9 @@ def read_numbers(
     whole = column.kind in ("count", "flag")
     if not whole and column.low <= values.min() and values.max() <= column.high:  # A NaN fails both tests.
         return Runs(values), _NO_ROWS
-    if column.default in (-np.inf, np.inf) and pa.types.is_floating(cells.type):
-        blank |= np.isnan(values) | (values == column.default)  # An array has no other way to say "none".
+    if column.default in (-np.inf, np.inf):  # Floats have no other way to say "none".
+        floats = per_type(cells, lambda each: np.full(len(each), pa.types.is_floating(each.type)))
+        blank |= floats & (np.isnan(values) | (values == column.default))
     good = (values >= column.low) & (values <= column.high)
     if whole:
         good &= values == np.floor(values)

@@ -59,7 +59,8 @@ def find_header(start: bytes, table: Table) -> Layout:
     """The first of the opening rows that names the most columns, under any delimiter."""
     lines = start[: 1 << 16].splitlines(keepends=True)[:HEADER_WITHIN]
     best, layout = (-1, False), Layout(",", [])
-    for delimiter in _DELIMITERS:
+    opening = b"".join(lines)
+    for delimiter in (each for each in _DELIMITERS if each == "," or each.encode() in opening):
         reader = csv.reader((line.decode(errors="replace") for line in lines), delimiter=delimiter)
         with suppress(csv.Error):
             above = 0
@@ -103,7 +104,7 @@ def read_body(
 
 
 def _cut(pieces: Iterable[bytes], width: int) -> Iterator[bytes]:
-    """An empty line is parsed into a whole row of cells, so many of them under a wide header need room."""
+    """Split pieces that have many lines under a wide header, since even an empty line becomes a row of cells."""
     for piece in pieces:
         lines = np.count_nonzero(np.frombuffer(piece, np.uint8) <= ord("\r"))
         step = len(piece) // (int(lines) * width // _CELLS_AT_ONCE + 1) or 1

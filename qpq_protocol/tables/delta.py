@@ -12,7 +12,7 @@ from qpq_protocol.tables.schema import Table
 
 
 def read_delta(path: Path, table: Table, limit: Bound) -> Iterator[Batch]:
-    """Files come in order of name, and a row is named by its file and its number there, from 1."""
+    """Read the current files in order of name. A row is named by its file and its number there, from 1."""
     from pyarrow.fs import LocalFileSystem, SubTreeFileSystem
 
     try:

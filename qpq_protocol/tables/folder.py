@@ -10,9 +10,10 @@ from pathlib import Path
 
 from qpq_protocol._util.files import StrPath
 from qpq_protocol.errors import InputError
-from qpq_protocol.tables.parts import MARKER, Parts
+from qpq_protocol.tables.parts import Parts
 from qpq_protocol.tables.reading import listed
 from qpq_protocol.tables.schema import Table
+from qpq_protocol.tables.selection import MARKER, Selection
 
 _USUAL = r"\.(?:parquet|[ct]sv(?:\.gz)?)"
 _READABLE = r"(?:\.(?:[ctp]sv|tab|txt|log|jsonl?|ndjson|parquet|parq|pq|delta|xls[xm]|gz|gzip|zstd?|snappy))*"
@@ -85,14 +86,17 @@ class Folder:
         return {path: match for path in self._entries() if (match := pattern.fullmatch(path.name))}
 
     def _find(self, name: str) -> list[Path]:
-        """A usual name beats a rarer one, and both beat shards, so that a workbook or a backup may lie beside."""
+        """The entries that could be the table.
+
+        A usual name beats a rarer one, and both beat shards, so that a workbook or a backup may lie beside.
+        """
         found = list(self._named(name, _USUAL) or self._named(name, _READABLE) or self._shards(name))
         if not found and (unreadable := list(self._named(name, _UNREADABLE))):
             raise InputError(f"{unreadable[0]} cannot be read: save it as {name}.csv")
         return found
 
     def _shards(self, name: str) -> dict[Path, re.Match[str]]:
-        """Shards count from 0 or 1, or have leading zeros. Other numbers are dates or versions."""
+        """The table's shards, which count from 0 or 1, or have leading zeros. Other numbers are dates or versions."""
         numbered = self._named(name, _SHARD + f"(?P<ending>{_READABLE})")
         return numbered if any(_FIRST_SHARD.match(match["numbers"]) for match in numbered.values()) else {}
 
@@ -109,8 +113,8 @@ class Folder:
             )
         pattern = self.path / f"{found[0].name[: len(name)]}*{shards[found[0]]['ending']}"
         _refuse_gaps(pattern, list(shards.values()))
-        manifests = list(self._named(name, "[-_.]?manifest"))
-        return Parts.of(pattern if len(found) > 1 else found[0], found, manifests)
+        selection = Selection(self.path, (glob.escape(found[0].name[: len(name)]) + "*",))
+        return Parts.of(pattern if len(found) > 1 else found[0], selection, found)
 
     @staticmethod
     def _resembling(name: str, paths: Sequence[Path]) -> Path | None:
@@ -130,11 +134,14 @@ def _refuse_gaps(pattern: Path, shards: Sequence[re.Match[str]]) -> None:
 
 
 def locate(path: Path) -> Parts:
-    """The table at a path: a file, a folder of parts, a pattern with `*`, or the name that shards share."""
+    """The table at a path: a file, a folder of parts, a pattern with `*`, or the name that shards share.
+
+    The path may lie inside a partitioned table, so the keys of the folders above it count.
+    """
     try:
         if not path.exists():
             return _matching(path)
-        parts = Parts.at(path)
+        parts = Parts.at(path).with_outer_keys(path if path.is_dir() else path.parent)
         stem = re.fullmatch(f"(.+?){_SHARD}{_READABLE}", path.name, re.IGNORECASE)
         listable = path.is_file() and os.access(path.parent, os.R_OK)
         shards = Folder(path.parent)._shards(stem[1]) if stem and listable else {}
@@ -150,11 +157,11 @@ def locate(path: Path) -> Parts:
 
 def _matching(path: Path) -> Parts:
     if "*" in str(path):
-        found = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207 (it may be absolute)
-        if files := [file for file in found if not file.is_dir() and not MARKER.fullmatch(file.name)]:
-            return Parts.of(path, files)
+        selection = Selection.matching(path)
+        if selection.base.is_dir() and (files := selection.files()):
+            return Parts.of(path, selection, files).with_outer_keys(selection.base)
     elif path.parent.is_dir():
         folder, name = Folder(path.parent), path.name.partition(".")[0]
         if name and (shards := folder._shards(name)):
-            return folder._parts(name, list(shards))
+            return folder._parts(name, list(shards)).with_outer_keys(path.parent)
     return Parts.at(path)

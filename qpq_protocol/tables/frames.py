@@ -2,15 +2,18 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, time
+from decimal import Decimal
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from qpq_protocol.errors import InputError
+from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.tables.batch import BATCH_ROWS, Batch, Bound, RowNumbers
 from qpq_protocol.tables.buffers import from_numpy, from_strings
 from qpq_protocol.tables.schema import Table
@@ -58,7 +61,7 @@ def _columns(frame: Any, source: str) -> list[tuple[object, Any]]:
     if _is_polars(frame) and hasattr(frame, "collect"):
         frame = frame.collect()
     if hasattr(type(frame), "__dask_graph__"):
-        frame = frame.compute()
+        frame = _computed(frame, source)
     if hasattr(type(frame), "to_frame"):  # A series, whose index may hold the ids.
         frame = frame.to_frame()
     if _is_polars(frame) and hasattr(frame, "get_columns"):
@@ -86,6 +89,17 @@ def _columns(frame: Any, source: str) -> list[tuple[object, Any]]:
     return [*zip(frame.column_names, frame.columns, strict=True), *index.items()]
 
 
+def _computed(frame: Any, source: str) -> Any:
+    """A Dask frame, gathered into this process."""
+    try:
+        return frame.compute()
+    except Exception as error:
+        if isinstance(error, CancelledError) or type(error).__module__.startswith("distributed."):
+            reason = f"the Dask cluster lost its scheduler, or a worker, while it computed {source}"
+            raise TransportError(reason, "CLUSTER") from error
+        raise
+
+
 def _is_polars(value: object) -> bool:
     return type(value).__module__.startswith("polars.")
 
@@ -108,7 +122,7 @@ def range_index(schema: pa.Schema, rows: int) -> dict[str, range]:
 
 
 def _aligned(columns: dict[str, Any], source: str) -> dict[str, Any]:
-    """`DataFrame.to_dict()` gives each column as a dict from the row's key to its value."""
+    """Turn columns that map each row's key to its value, as `DataFrame.to_dict()` gives them, into lists."""
     if not all(isinstance(values, Mapping) for values in columns.values()):
         return columns
     keys = next(iter(columns.values())).keys()
@@ -118,7 +132,7 @@ def _aligned(columns: dict[str, Any], source: str) -> dict[str, Any]:
 
 
 def to_arrow(values: Any, place: str) -> Any:
-    """One column as an Arrow array, which may be chunked."""
+    """One column as an Arrow array, which may be chunked. Each cell keeps its own type."""
     unordered = isinstance(values, str | bytes | Mapping | set | frozenset)
     if unordered or not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
         raise InputError(f"{place} must be a sequence with one value for each row")
@@ -130,7 +144,8 @@ def to_arrow(values: Any, place: str) -> Any:
             else (values.cast(str) if "Int128" in kind else values).to_arrow()
         )
     if isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind == "f":
-        floats = np.asarray(values)  # pandas would turn a NaN, as a failed join leaves, into a default.
+        # pandas would turn a NaN, as a failed join leaves, into a default.
+        floats = np.asarray(values.filled(np.nan) if hasattr(type(values), "filled") else values)
         values = (
             pa.nulls(len(floats)) if np.isnan(floats).all() and not isinstance(values, np.ndarray) else floats
         )
@@ -139,27 +154,49 @@ def to_arrow(values: Any, place: str) -> Any:
     if type(values) is np.ndarray and values.dtype.kind in "biuf" and values.itemsize <= 8:
         return from_numpy(values)
     try:
-        if isinstance(values, list | tuple) and all(isinstance(value, str) for value in values):
-            return from_strings(values)
-        try:
-            if isinstance(values, list) and _mixes_kinds(values):
-                raise TypeError
-            return pa.array(values)
-        except (pa.ArrowException, OverflowError, TypeError):  # Mixed types, such as 7 beside "trailer".
-            if any(isinstance(value, list | dict) for value in values):
-                raise InputError(f"{place} holds lists or records, not one value for each row") from None
-            return from_strings([_spelled(value) for value in values])
+        if getattr(values, "dtype", np.dtype(object)) != np.dtype(object):
+            with suppress(pa.ArrowException, TypeError):
+                return pa.array(values)
+        return _from_objects(values, place)
     except UnicodeError:
         raise InputError(f"{place} holds text that is not valid Unicode") from None
 
 
-def _mixes_kinds(values: list[Any]) -> bool:
-    """Arrow would take 7 beside a date for a time in 1970."""
-    kinds = set(map(type, values)) - {type(None)}
-    return len(kinds) > 1 and any(issubclass(kind, date | time) for kind in kinds)
+def _from_objects(column: Any, place: str) -> pa.Array:
+    """Python objects as an array of their type, or as a union if they have several, such as 2.5 beside "1,5"."""
+    values = column if isinstance(column, list) else list(column)
+    kinds = set(map(type, values))
+    if blanks := {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType")}:
+        values = [None if type(value) in blanks else value for value in values]
+    kinds -= {*blanks, type(None)}
+    if kinds == {str, float} and hasattr(column, "isna") and all(v != v for v in values if type(v) is float):
+        values, kinds = (
+            [None if value != value else value for value in values],
+            {str},
+        )  # Empty text in pandas.
+    if kinds == {int, float}:
+        with suppress(pa.ArrowException, OverflowError):
+            return pa.array(values, pa.float64())
+    if len(kinds) < 2:
+        return _of_one_type(values)
+    if kinds & {list, dict}:
+        raise InputError(f"{place} holds lists or records, not one value for each row")
+    groups: dict[type, tuple[int, list[Any]]] = {}
+    types, places = np.empty(len(values), np.int8), np.empty(len(values), np.int32)
+    for row, value in enumerate(values):
+        types[row], group = groups.setdefault(type(value), (len(groups), []))
+        places[row] = len(group)
+        group.append(value)
+    children = [_of_one_type(group) for _, group in groups.values()]
+    return pa.UnionArray.from_dense(from_numpy(types), from_numpy(places), children)
 
 
-def _spelled(value: object) -> str:
-    if isinstance(value, float):
-        return "" if value != value else str(value).removesuffix(".0")
-    return "" if value is None or type(value).__name__ == "NAType" else str(value)
+def _of_one_type(values: list[Any]) -> pa.Array:
+    """Objects of one type, and None, as an array. What Arrow cannot hold becomes floats, or else text."""
+    if all(isinstance(value, str) for value in values):
+        return from_strings(values)
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        return pa.array(values)
+    if any(isinstance(value, Real | Decimal) and not isinstance(value, int) for value in values):
+        return pa.array([None if value is None else float(value) for value in values], pa.float64())
+    return pa.array([None if value is None else str(value) for value in values], pa.large_string())

@@ -23,6 +23,28 @@ _ENCODED = rf'[{_CONTROL}]|\s\Z|;(?=[\s"]*[{_FORMULA}])'
 _UNSAFE = re.compile(rf"\A'*[\s{_FORMULA}]|\A'.*%[0-9A-F]{{2}}|{_ENCODED}")
 _TO_ENCODE = re.compile(f"%|{_ENCODED}")
 
+SPREADSHEET_ERRORS = frozenset(
+    (
+        *("#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"),
+        *("#FIELD!", "#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", "#GETTING_DATA"),
+        *(
+            "#NV",
+            "#BEZUG!",
+            "#WERT!",
+            "#ZAHL!",
+            "#VALEUR!",
+            "#NOM?",
+            "#NOMBRE!",
+            "#N/B",
+            "#VERW!",
+            "#WAARDE!",
+        ),
+        *("#N/D", "#¡REF!", "#¡VALOR!", "#¿NOMBRE?", "#¡DIV/0!", "#VALOR!", "#NOME?", "#RIF!", "#VALORE!"),
+        *(f"Err:{number}" for number in range(501, 541)),
+    )
+)
+"""What a failed formula leaves in a table that Excel, LibreOffice or Google Sheets saves as text."""
+
 
 def escape(name: str) -> str:
     """An ordinary id as it is. Any other after an apostrophe, with its controls percent-encoded."""
@@ -48,17 +70,22 @@ def canonical(value: object) -> str:
     return name
 
 
-def are_canonical(values: Sequence[Any]) -> bool:
-    """A quick test for many cells at once. It passes only short ASCII text, which `canonical` leaves alone."""
+def are_canonical(values: Sequence[Any], refused: frozenset[str]) -> bool:
+    """Whether all are short ASCII text, which `canonical` leaves alone, and none is refused. A quick test."""
     try:
-        return "".join(values).isascii() and all(values) and max(map(len, values), default=0) <= MAX_ID_BYTES
+        joined = "".join(values)
     except TypeError:
         return False
+    if ("#" in joined or ":" in joined) and not refused.isdisjoint(values):
+        return False
+    return joined.isascii() and all(values) and max(map(len, values), default=0) <= MAX_ID_BYTES
 
 
 def _as_text(value: object) -> str:
-    if value is None or value != value:
+    if value is None:
         return ""
+    if isinstance(value, float) and value != value:
+        raise ValueError("NaN is not an id: fill the cell in, or store the ids as text")
     if isinstance(value, int | UUID) and not isinstance(value, bool):
         return str(value)
     if isinstance(value, bytes):
@@ -93,7 +120,7 @@ def folded(name: str) -> str:
 
 
 def are_folded(names: Sequence[str]) -> bool:
-    """A quick proof that `folded` changes none of them."""
+    """Whether a quick test proves that `folded` changes none of the names."""
     joined = "".join(names)
     return ".0" not in joined and joined == joined.casefold()
 

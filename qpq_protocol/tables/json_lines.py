@@ -21,7 +21,7 @@ _decode = json.JSONDecoder().raw_decode
 
 
 def read_json_lines(pieces: Iterable[bytes], source: str, table: Table) -> Iterator[Batch]:
-    """Rows have the numbers of their lines. A key that a line leaves out is an empty cell."""
+    """Read a row from each line, under that line's number. A key that a line leaves out is an empty cell."""
     first, rest = 1, b""
     for piece in chain(pieces, [b"\n"]):
         *lines, rest = (rest + piece).split(b"\n")

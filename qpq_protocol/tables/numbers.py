@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qpq_protocol._util.arrays import Flags, Floats
-from qpq_protocol.tables.buffers import distinct, is_text, to_flags, to_numpy
+from qpq_protocol.tables.buffers import by_type, distinct, is_text, per_type, to_flags, to_numpy
 from qpq_protocol.tables.schema import Number
 
 _WORDS = dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero", "ja", "oui"], 1.0)
@@ -44,9 +44,9 @@ class Notation:
         self._point_by_default = True
 
     def observe(self, columns: Iterable[pa.Array], delimiter: str) -> None:
-        """Learn the decimal mark from the cells that can be read in one way only."""
+        """Learn the decimal mark from the text that can be read in one way only. Typed numbers have none."""
         self._point_by_default = delimiter != ";"
-        texts = [column for column in columns if is_text(column)]
+        texts = [cells for column in columns for cells in by_type(column) if is_text(cells)]
         if self._point_by_default and not any(_has_comma(column) for column in texts):
             return
         for column in texts:
@@ -60,6 +60,8 @@ class Notation:
 
         The values may share the cells' memory.
         """
+        if pa.types.is_union(cells.type):
+            return self._read_mixed(cells, column)
         if (numbers := self._cast(cells, column)) is not None:
             if not numbers.null_count:
                 return to_numpy(numbers, np.float64), np.zeros(len(cells), bool), {}
@@ -75,6 +77,20 @@ class Notation:
                 advice[spellings[index]] = str(error)
         return values[indices], np.array([not text for text in texts], bool)[indices], advice
 
+    def _read_mixed(self, cells: pa.Array, column: Number) -> tuple[Floats, Flags, dict[object, str]]:
+        """Read each type of cell on its own, so that no number is taken for text."""
+        advice: dict[object, str] = {}
+
+        def read(each: pa.Array) -> Floats:
+            if not len(each):
+                return np.empty((0, 2))
+            values, blank, more = self.read(each, column)
+            advice.update(more)
+            return np.column_stack([values, blank])
+
+        values, blank = per_type(cells, read).T
+        return values.copy(), blank.astype(bool), advice
+
     def _cast(self, cells: pa.Array, column: Number) -> pa.Array | None:
         """Convert a whole column at once, if none of its cells needs a closer look."""
         if is_text(cells):
@@ -83,6 +99,10 @@ class Notation:
                     return None
                 cells = pc.replace_substring(cells, ",", ".")
             cells = self._without_unit(pc.ascii_trim_whitespace(cells), column)
+        elif pa.types.is_boolean(cells.type) and column.kind not in ("flag", "rate"):
+            return None  # True is no amount.
+        elif pa.types.is_decimal(cells.type):
+            cells = cells.cast(pa.string())  # It rounds correctly by way of its text.
         try:
             return cells.cast(pa.float64(), safe=False)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
@@ -141,6 +161,6 @@ class Notation:
 
 
 def _has_comma(cells: pa.Array) -> bool:
-    """Search the column's bytes at once. For a slice this may see a neighbour, which only costs time."""
+    """Whether the column's bytes hold a comma. For a slice this may see a neighbour, which only costs time."""
     content = cells.buffers()[2]
     return content is not None and b"," in content.to_pybytes()

@@ -14,6 +14,8 @@ from qpq_protocol.tables.buffers import from_numpy
 from qpq_protocol.tables.frames import range_index
 from qpq_protocol.tables.schema import Id, Table
 
+_DELTA_TEXT = {"DELTA_LENGTH_BYTE_ARRAY", "DELTA_BYTE_ARRAY"}
+
 
 def read_metadata(path: Path) -> Any:
     import pyarrow.parquet as pq
@@ -25,7 +27,7 @@ def read_metadata(path: Path) -> Any:
 
 
 def read_parquet(path: Path, table: Table) -> Iterator[Batch]:
-    """Rows are counted from 1."""
+    """Read the table's columns from a Parquet file. Rows are counted from 1."""
     import pyarrow.parquet as pq
 
     metadata = read_metadata(path)
@@ -37,6 +39,8 @@ def read_parquet(path: Path, table: Table) -> Iterator[Batch]:
     stored = [label for label in found.values() if label not in index]
     check_sizes(metadata, set(stored), path)
     leaves = {metadata.schema.column(position).path for position in range(metadata.num_columns)}
+    # Ids are read fastest as a dictionary, but Arrow cannot make one from text in a delta encoding.
+    leaves -= {chunk.path_in_schema for _, chunk in _chunks(metadata) if _DELTA_TEXT & set(chunk.encodings)}
     ids = [found[c.name] for c in table.columns if isinstance(c, Id) and found.get(c.name) in leaves]
     with pq.ParquetFile(path, metadata=metadata, read_dictionary=ids, pre_buffer=False) as file:
         first = 0
@@ -57,11 +61,18 @@ def _numbers(numbers: range) -> pa.Array:
 
 def check_sizes(metadata: Any, names: set[str], path: object) -> None:
     """Refuse a small file that would unpack to cells far longer than any id or number."""
+    for rows, chunk in _chunks(metadata):
+        if (
+            chunk.path_in_schema in names
+            and chunk.total_uncompressed_size > (64 << 20) + 2 * MAX_ID_BYTES * rows
+        ):
+            raise InputError(
+                f"{path}: the column {chunk.path_in_schema} has cells longer than {MAX_ID_BYTES} bytes, "
+                "the limit for an id"
+            )
+
+
+def _chunks(metadata: Any) -> Iterator[tuple[int, Any]]:
+    """The metadata of each column in each row group, after the group's number of rows."""
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        for column in map(group.column, range(group.num_columns)):
-            most = (64 << 20) + 2 * MAX_ID_BYTES * group.num_rows
-            if column.path_in_schema in names and column.total_uncompressed_size > most:
-                raise InputError(
-                    f"{path}: the column {column.path_in_schema} has cells longer than {MAX_ID_BYTES} bytes, "
-                    "the limit for an id"
-                )
+        yield from ((group.num_rows, group.column(index)) for index in range(group.num_columns))

@@ -1,27 +1,18 @@
 """The files that make up one table: a single file, numbered shards, or the parts in a folder."""
 
-import json
 import os
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import unquote
 
-from qpq_protocol._util.files import read_small
 from qpq_protocol.errors import InputError
 from qpq_protocol.tables.reading import listed
+from qpq_protocol.tables.records import Record, records_in
+from qpq_protocol.tables.selection import DELTA_LOG, Selection, refuse_unfinished, refuse_versioned
 
-MARKER = re.compile(
-    r"[._].*|~\$.*|.*manifest(\.\w+)?|.*(\.crc|\.md5|\.sha\d+|\.metadata|_\$folder\$)"
-    r"|success|readme(\.\w+)?|schema\.json|thumbs\.db|desktop\.ini",
-    re.IGNORECASE | re.DOTALL,
-)
-"""The names of what export tools and file managers leave beside the data."""
-
-_DELTA_LOG = "_delta_log"
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-_MANIFEST_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -30,7 +21,9 @@ class Part:
 
     path: Path
     keys: dict[str, str] = field(default_factory=dict)
-    """The columns that folders above it give as `key=value`. An empty value is an empty cell."""
+    """The columns that folders above it give as `key=value`, outermost first. An empty value is an empty cell."""
+    rows: int | None = None
+    """How many rows its writer's record says that it has."""
 
 
 @dataclass(frozen=True)
@@ -44,75 +37,129 @@ class Parts:
     """What was left out."""
     is_delta: bool = False
     """Whether it is a Delta table, whose log alone says which files count."""
+    outer_keys: dict[str, str] = field(default_factory=dict)
+    """The keys of the folders above the path, which hold for every file."""
+    distant_keys: frozenset[str] = frozenset()
+    """Those of them with an ordinary folder between them and the path, which may not be meant for the table."""
 
     @staticmethod
     def at(path: Path) -> "Parts":
         """The file itself, or the parts in a folder in order of name."""
         if not path.is_dir():
             return Parts(path, [Part(path)])
-        if (path / _DELTA_LOG).is_dir():
+        if (path / DELTA_LOG).is_dir():
             return Parts(path, [Part(path)], is_delta=True)
-        files = sorted(_walk(path, ()))
-        data = [file for file in files if not MARKER.fullmatch(file.name)]
-        parts = Parts.of(path, data, [file for file in files if file.name.lower().endswith("manifest")])
-        if not parts.files:
+        selection = Selection(path)
+        if not (files := selection.files()):
             raise InputError(f"the folder {path} holds no part of a table")
-        return parts
+        return Parts.of(path, selection, files)
 
     @staticmethod
-    def of(path: Path, files: Sequence[Path], manifests: Sequence[Path] = ()) -> "Parts":
-        """These files as one table, or only those that a manifest names."""
-        for folder in {above for file in files for above in file.absolute().parents}:
-            _refuse_versioned(folder)
-        notes: tuple[str, ...] = ()
-        if wanted := {name for manifest in manifests for name in _entries(manifest)}:
-            if missing := sorted(wanted - {file.name for file in files}):
-                raise InputError(f"{manifests[0]} lists parts that are not there: {listed(missing)}")
-            if stale := [file.name for file in files if file.name not in wanted]:
-                notes = (f"{path}: not read, since the manifest does not list them: {listed(stale)}.",)
-            files = [file for file in files if file.name in wanted]
-        top = Path(os.path.commonpath([path, *files])).parent
-        return Parts(path, [Part(file, _keys(file.parent.relative_to(top))) for file in files], notes)
+    def of(path: Path, selection: Selection, files: Sequence[Path]) -> "Parts":
+        """The selected files as one table, without those that their writer's record leaves out."""
+        base, real = selection.base, selection.base.resolve()
+        for start in {real, _absolute(base)}:
+            for inner in (start, *start.parents[:-1]):
+                refuse_versioned(inner.parent, inner.name)
+        # A record is found from the real place of the base, which may be a link to one partition of a table.
+        found = {real / file.relative_to(base): file for file in files}
+        rows, notes = _recorded(path, replace(selection, base=real), list(found))
+        parts = [
+            Part(file, _keys(file.parent.relative_to(base)), rows[place])
+            for place, file in found.items()
+            if place in rows
+        ]
+        return Parts(path, parts, notes)
+
+    def with_outer_keys(self, folder: Path) -> "Parts":
+        """A copy in which the keys of this folder, and of those above it, count too."""
+        keys: dict[str, str] = {}
+        near: set[str] = set()
+        for start in (folder.resolve(), _absolute(folder)):
+            keys |= _keys(start)
+            near.update(_keys(start.relative_to(_table_root(start))))
+        return replace(self, outer_keys=keys, distant_keys=frozenset(keys.keys() - near))
 
 
-def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    """The files below a folder, following links, and leaving out hidden folders."""
-    if (real := folder.resolve()) in above:
-        raise InputError(f"{folder} is a link to a folder that holds it")
-    try:
-        entries = list(folder.iterdir())
-    except OSError as error:
-        raise InputError(f"cannot read the folder {folder}: {error.strerror}") from None
-    for entry in entries:
-        if not entry.is_dir():
-            yield entry
-        elif entry.name == "_temporary" and any(path.is_file() for path in entry.rglob("*")):
-            raise InputError(
-                f"{entry} holds the files of an unfinished export: let it finish, or delete them"
-            )
-        elif entry.name[0] != "." and (entry.name[0] != "_" or "=" in entry.name):
-            yield from _walk(entry, (*above, real))
+def _absolute(path: Path) -> Path:
+    return Path(os.path.abspath(path))  # noqa: PTH100 (it must drop each `..`, and keep the links)
 
 
-def _refuse_versioned(folder: Path) -> None:
-    """These formats keep superseded files beside the current ones."""
-    if os.path.isdir(folder / _DELTA_LOG):  # noqa: PTH112 (Path.is_dir raises where access is denied)
-        raise InputError(f"{folder} is a Delta table, which can be read only as a whole: name that folder")
-    if os.path.isdir(folder / ".hoodie") or (  # noqa: PTH112
-        folder.name == "metadata" and any(folder.glob("*.metadata.json"))
-    ):
-        raise InputError(f"{folder} belongs to a Hudi or Iceberg table: export its current rows as Parquet")
-
-
-def _entries(manifest: Path) -> list[str]:
-    """The names of the files in a manifest of Redshift's. One of another kind gives none."""
-    try:
-        entries = json.loads(read_small(manifest, "a manifest", _MANIFEST_BYTES))["entries"]
-        return [entry["url"].rpartition("/")[2] for entry in entries]
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return []
+def _table_root(folder: Path) -> Path:
+    """The folder itself, or if it is a partition, the nearest one above it that is none."""
+    return next(above for above in (folder, *folder.parents) if "=" not in above.name)
 
 
 def _keys(folders: Path) -> dict[str, str]:
     pairs = (name.split("=", 1) for name in folders.parts if "=" in name)
     return {unquote(key): "" if value == _NO_VALUE else unquote(value) for key, value in pairs}
+
+
+def _recorded(
+    path: Path, selection: Selection, files: Sequence[Path]
+) -> tuple[dict[Path, int | None], tuple[str, ...]]:
+    """The files that no record leaves out, each with its recorded rows, and notes on the others."""
+    kept: dict[Path, int | None] = dict.fromkeys(files)
+    notes = []
+
+    def names(paths: Sequence[Path]) -> str:
+        return listed([str(each.relative_to(selection.base)) for each in paths], width=120)
+
+    stale: list[Path] = []
+    unvouched: list[Path] = []
+    for records, below in _records(selection, files):
+        wanted = {file: rows for record in records for file, rows in record.listed.items()}
+        for record in records:
+            if missing := sorted(
+                f for f in record.listed.keys() - below if selection.holds(f) and not f.exists()
+            ):
+                raise InputError(f"{record.path} lists parts that are not there: {names(missing)}")
+        others = {file for record in records for file in record.others}
+        for file in (file for file in below if file in kept):
+            if file in wanted:
+                kept[file] = wanted[file] or kept[file]
+            elif file not in others:
+                del kept[file]
+                stale.append(file)
+            elif file.parent == records[0].path.parent:
+                unvouched.append(file)
+        if not kept:
+            raise InputError(
+                f"{path} holds no part of a table: {records[0].path} lists none of {names(stale)}"
+            )
+    if stale:
+        notes.append(
+            f"{path}: not read, since the writer's record of its files leaves them out: {names(stale)}."
+        )
+    if unvouched:
+        notes.append(f"{path}: read, although no commit in their folder lists them: {names(unvouched)}.")
+    return kept, tuple(notes)
+
+
+def _records(selection: Selection, files: Sequence[Path]) -> Iterator[tuple[list[Record], list[Path]]]:
+    """The records of each folder from the table's root down, with the files below that folder.
+
+    A folder that cannot be read as a table is refused on the way.
+    """
+    base, root = selection.base, _table_root(selection.base)
+    by_parent: dict[Path, list[Path]] = {}
+    for file in files:
+        by_parent.setdefault(file.parent, []).append(file)
+    below: dict[Path, list[Path]] = {}
+    for parent, own in by_parent.items():
+        for folder in (parent, *parent.parents[: len(parent.parts) - len(root.parts)]):
+            below.setdefault(folder, []).extend(own)
+    for folder in sorted(below):
+        names: set[str] = set()
+        with suppress(OSError):  # A folder above the base need not be open to this user.
+            names = {entry.name for entry in folder.iterdir()}
+        if names.intersection((DELTA_LOG, ".hoodie", "metadata")) and folder.is_relative_to(base):
+            refuse_versioned(folder, "")
+        if "_temporary" in names:
+            refuse_unfinished(folder)
+        records = list(records_in(folder, names, below[folder]))
+        if folder == base and selection.pattern and folder in by_parent:
+            # Files that a pattern picks out may share their folder with another table, and with its record.
+            records = [r for r in records if not r.may_be_anothers or any(map(selection.holds, r.listed))]
+        if records:
+            yield records, below[folder]

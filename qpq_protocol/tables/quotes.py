@@ -35,7 +35,7 @@ class Quoting:
         return next(self._rows.finditer(text)).end()
 
     def without_backslashes(self, text: bytes) -> bytes:
-        """Spark writes \\" for a mark inside quotes. Respell each line that makes sense only in that way."""
+        """Respell Spark's \\" as a doubled mark, in each line that makes sense only in that way."""
 
         def respell(line: re.Match[bytes]) -> bytes:
             if self._standard.fullmatch(line[0]) or not self._backslashed.fullmatch(line[0]):

@@ -20,6 +20,7 @@ from qpq_protocol.limits import Limits
 from qpq_protocol.progress import activity
 from qpq_protocol.tables.batch import Batch, Bound
 from qpq_protocol.tables.cells import Codes, Runs, plain, read_ids, read_numbers
+from qpq_protocol.tables.copies import notes_on_copies
 from qpq_protocol.tables.folder import Folder, locate
 from qpq_protocol.tables.frames import read_frame
 from qpq_protocol.tables.numbers import Notation
@@ -77,7 +78,7 @@ class TableRows:
         return self._places[batch](row - self._starts[batch])
 
     def _append(self, values: Mapping[str, Runs], batch: Batch) -> None:
-        """Each column is one array that grows in place, so that the rows are never held twice."""
+        """Add a batch's rows. Each column grows in place, so that the rows are never held twice."""
         start, stop = self.count, self.count + len(batch)
         for name, runs in values.items():
             if name in self.runs:
@@ -169,9 +170,8 @@ def try_table(
             name, batches = f"the {table.name} table", read_frame(source, table, limit)
         rows = convert(map(adapt, batches) if adapt else batches, name, table, limit, problems, shared)
         if isinstance(source, Parts):
-            rows.record = replace(
-                rows.record, files=len(source.files), guesses=source.notes + rows.record.guesses
-            )
+            notes = (*source.notes, *notes_on_copies(source, table, limit), *rows.record.guesses)
+            rows.record = replace(rows.record, files=len(source.files), guesses=notes)
         return rows
     return None
 
@@ -235,7 +235,9 @@ class _Converter:
         for column in (column for column in self.rows.table.columns if column.name in cells):
             name = column.name
             if isinstance(column, Id):
-                values[name], blank = read_ids(cells[name], column, codes[name], batch, source, problems)
+                values[name], blank = read_ids(
+                    cells[name], column, codes[name], batch, source, problems, self.rows.table.verbatim
+                )
                 if column.limit:
                     Bound(self._limit.limits, column.limit).check(source, len(codes[name]), f"{name}s")
             else:
@@ -283,7 +285,7 @@ class _Converter:
 
 
 def _refuse_totals(rows: TableRows, problems: Problems) -> None:
-    """A spreadsheet's last row often sums the others, and would pass for one more item or cache."""
+    """Refuse a last row that sums the others, which would pass for one more item or cache."""
     first = rows.table.columns[0].name
     if rows.count < 3 or not _TOTAL.fullmatch(rows.last_id(first)):
         return

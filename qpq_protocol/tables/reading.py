@@ -155,10 +155,10 @@ def share_of(requests: Floats | None, chosen: Sequence[int]) -> str:
     return f" ({'under 0.1%' if 0 < share < 0.001 else f'{share:.1%}'.replace('.0%', '%')} of the requests)"
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str], width: int = 40) -> str:
     """The first few names in quotes, and a count of the rest."""
     more = f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
-    return ", ".join(quoted(name, 40) for name in names[:_LISTED]) + more
+    return ", ".join(quoted(name, width) for name in names[:_LISTED]) + more
 
 
 def _either(names: Sequence[str]) -> str:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Literal
@@ -102,12 +102,28 @@ class Table:
     """The field of `Limits` that bounds its rows."""
     columns: tuple[Id | Number, ...]
     verbatim: bool = False
-    """Whether only this package writes it, so that `\\N` is an id and not a database's empty cell."""
+    """Whether only this package writes it, so that `\\N` and `#N/A` are ids, and not an empty cell and an error."""
+
+    @cached_property
+    def column_names(self) -> dict[str, str]:
+        """For each spelling of a column, that column's own name."""
+        return {spelling: column.name for column in self.columns for spelling in column.spellings}
+
+    def without_requiring(self, names: Iterable[str]) -> "Table":
+        """A copy in which these columns are optional. It is kept, since each part of a table asks for it."""
+        chosen = frozenset(names)
+        if chosen not in self._copies:
+            columns = tuple(replace(c, optional=True) if c.name in chosen else c for c in self.columns)
+            self._copies[chosen] = replace(self, columns=columns)
+        return self._copies[chosen]
+
+    @cached_property
+    def _copies(self) -> dict[frozenset[str], "Table"]:
+        return {}
 
     def recognised(self, labels: Iterable[str]) -> int:
         """How many of the columns are among the labels."""
-        keys = set(map(plain_name, labels))
-        return sum(not keys.isdisjoint(column.spellings) for column in self.columns)
+        return len(set(map(self.column_names.get, map(plain_name, labels))) - {None})
 
     def match(self, labels: Sequence[str], place: str) -> Header:
         """Find each column in whatever case, order and spacing it is written. Its own name beats an alias.

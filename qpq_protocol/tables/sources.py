@@ -8,18 +8,20 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
+from qpq_protocol._util.text import counted, quoted
 from qpq_protocol.errors import InputError
-from qpq_protocol.tables.batch import BATCH_ROWS, Batch, Bound
-from qpq_protocol.tables.buffers import from_strings
+from qpq_protocol.tables.batch import BATCH_ROWS, Batch, Bound, merged
+from qpq_protocol.tables.buffers import from_numpy, from_strings
 from qpq_protocol.tables.delimited import read_delimited
 from qpq_protocol.tables.delta import read_delta
 from qpq_protocol.tables.json_lines import read_json_lines
 from qpq_protocol.tables.parquet import read_metadata, read_parquet
 from qpq_protocol.tables.parts import Part, Parts
 from qpq_protocol.tables.problems import Problems
-from qpq_protocol.tables.schema import Header, Table
+from qpq_protocol.tables.schema import Header, Number, Table, plain_name
 from qpq_protocol.tables.textfile import SPARE_BYTES, TextFile
 from qpq_protocol.tables.workbook import read_workbook
 
@@ -27,6 +29,7 @@ _BY_SUFFIX = {".parquet": "parquet", ".xlsx": "workbook", ".xlsm": "workbook", "
 _BY_CONTENT = {b"PAR1": "parquet", b"PK\x03\x04": "workbook"}
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
 _BATCHES_AHEAD = 2
+_FRACTION = re.compile(r"-?[0-9]{1,3}\.[0-9]+")
 
 
 def read_file(path: Path, table: Table, limit: Bound, problems: Problems) -> Iterator[Batch]:
@@ -35,13 +38,15 @@ def read_file(path: Path, table: Table, limit: Bound, problems: Problems) -> Ite
 
 
 def read_parts(parts: Parts, table: Table, limit: Bound, problems: Problems) -> Iterator[Batch]:
-    """Every batch has the same columns."""
+    """Read the parts one after another. Every batch has the same columns."""
     if parts.is_delta:
         with _reading(parts.path):
             yield from read_delta(parts.path, table, limit)
         return
     total = count_rows(parts, limit)
     batches = _joined(parts, table, limit, problems)
+    if len(parts.files) > 1:
+        batches = merged(batches)
     if total:
         batches = (replace(batch, expected_rows=total) for batch in batches)
     yield from _ahead(batches) if total > BATCH_ROWS else batches
@@ -53,7 +58,13 @@ def count_rows(parts: Parts, limit: Bound) -> int:
     for part in parts.files:
         with _reading(part.path):
             if (kind := _format(part.path)) == "parquet":
-                total += read_metadata(part.path).num_rows
+                rows = read_metadata(part.path).num_rows
+                if part.rows not in (None, rows):
+                    raise InputError(
+                        f"{part.path} has {counted(rows, 'row')}, but the table's _metadata says {part.rows:,}. "
+                        "It is from another run: export the table again, into an empty folder"
+                    )
+                total += rows
                 limit.check(parts.path, total)
             known &= kind in ("parquet", "empty")
     return total if known else 0
@@ -86,9 +97,9 @@ def _ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
 
 def _joined(parts: Parts, table: Table, limit: Bound, problems: Problems) -> Iterator[Batch]:
     expected = None
-    for part in parts.files:
+    for part, opened in zip(parts.files, _open_all(parts, limit), strict=True):
         with _reading(part.path):
-            for batch in _with_keys(part, parts, table, limit, problems):
+            for batch in _with_keys(part, opened, parts, table, limit, problems):
                 expected = expected or set(batch.columns)
                 if differing := expected ^ set(batch.columns):
                     raise InputError(
@@ -97,35 +108,81 @@ def _joined(parts: Parts, table: Table, limit: Bound, problems: Problems) -> Ite
                 yield batch
 
 
-def _with_keys(part: Part, parts: Parts, table: Table, limit: Bound, problems: Problems) -> Iterator[Batch]:
+def _open_all(parts: Parts, limit: Bound) -> list[TextFile | str]:
+    """Each part as a text file, or else the name of its format. Far too many lines in all are refused."""
+    opened: list[TextFile | str] = []
+    lines = 0
+    for part in parts.files:
+        with _reading(part.path):
+            if (kind := _format(part.path)) in ("parquet", "workbook"):
+                opened.append(kind)
+            else:
+                opened.append(text := TextFile(part.path, limit, SPARE_BYTES // len(parts.files), lines))
+                lines = text.lines
+    return opened
+
+
+def _with_keys(
+    part: Part, opened: TextFile | str, parts: Parts, table: Table, limit: Bound, problems: Problems
+) -> Iterator[Batch]:
     """A part's batches, with the columns that only its folders' names give."""
-    if not part.keys:
-        yield from _read_one(part.path, len(parts.files), table, limit, problems)
-        return
-    nothing_required = replace(table, columns=tuple(replace(c, optional=True) for c in table.columns))
-    keys, values = nothing_required.match(list(part.keys), str(part.path)), list(part.keys.values())
-    columns = tuple(replace(c, optional=True) if c.name in keys.positions else c for c in table.columns)
-    for batch in _read_one(part.path, len(parts.files), replace(table, columns=columns), limit, problems):
+    keys, values = _match_keys(part, parts, table)
+    in_file = table.without_requiring(values) if values else table
+    for batch in _read_one(part.path, opened, len(parts.files), in_file, limit, problems):
         own = batch.header
-        given = {name: values[at] for name, at in keys.positions.items() if name not in own.positions}
+        given = {name: cell for name, cell in values.items() if name not in own.positions}
+        labels = {name: keys.renamed.get(name, name) for name in given}
         header = Header(
             keys.positions | own.positions,
             {name: label for name, label in keys.renamed.items() if name in given} | own.renamed,
             {name: factor for name, factor in keys.factors.items() if name in given} | own.factors,
             own.unused + keys.unused,
         )
-        filled = {name: pa.repeat(from_strings([value])[0], len(batch)) for name, value in given.items()}
-        yield replace(batch, columns=batch.columns | filled, header=header)
+        distant = set(map(plain_name, parts.distant_keys - part.keys.keys()))
+        notes = tuple(
+            f"{parts.path}: {name} is taken to be {quoted(str(given[name]))}, from the name of a folder above it."
+            for name, label in labels.items()
+            if plain_name(label) in distant
+        )
+        yield replace(
+            batch,
+            columns=batch.columns | {name: pa.repeat(cell, len(batch)) for name, cell in given.items()},
+            header=header,
+            notes=batch.notes + notes,
+            from_folders=frozenset(given),
+        )
 
 
-def _read_one(path: Path, files: int, table: Table, limit: Bound, problems: Problems) -> Iterator[Batch]:
-    """Read one of a table's `files` files."""
-    kind, spare_bytes = _format(path), SPARE_BYTES // files
-    if kind == "parquet":
+def _match_keys(part: Part, parts: Parts, table: Table) -> tuple[Header, dict[str, pa.Scalar]]:
+    """The columns that a part's folders name, and the cell for each. Of two keys for one column, the inner counts."""
+    chosen: dict[str, tuple[str, str]] = {}
+    for key, value in chain(() if table.verbatim else parts.outer_keys.items(), part.keys.items()):
+        if name := table.column_names.get(plain_name(key)):
+            chosen[name] = key, value
+    if not (chosen or part.keys):
+        return Header(), {}
+    used = [key for key, _ in chosen.values()]
+    labels = used + [key for key in part.keys if not table.recognised([key])]
+    header = table.without_requiring(c.name for c in table.columns).match(labels, str(part.path))
+    numbers = {column.name for column in table.columns if isinstance(column, Number)}
+    return header, {name: _key_cell(value, name in numbers) for name, (_, value) in chosen.items()}
+
+
+def _key_cell(value: str, is_number: bool) -> pa.Scalar:
+    """A key's value as a cell. A program wrote it, so the point in a number never separates thousands."""
+    if is_number and _FRACTION.fullmatch(value):
+        return from_numpy(np.array([float(value)]))[0]
+    return (from_strings([value]) if value else pa.nulls(1, pa.large_string()))[0]
+
+
+def _read_one(
+    path: Path, text: TextFile | str, files: int, table: Table, limit: Bound, problems: Problems
+) -> Iterator[Batch]:
+    """Read one of a table's `files` files, as `_open_all` gave it."""
+    if text == "parquet":
         return read_parquet(path, table)
-    if kind == "workbook":
-        return read_workbook(path, table, limit, spare_bytes)
-    text = TextFile(path, limit, spare_bytes)
+    if isinstance(text, str):
+        return read_workbook(path, table, limit, SPARE_BYTES // files)
     pieces = iter(text)
     start = next(pieces, b"")
     if not start.strip():

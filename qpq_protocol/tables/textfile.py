@@ -16,12 +16,12 @@ from qpq_protocol.tables.batch import Bound
 
 PIECE_BYTES = 4 << 20
 MAX_EXPANSION = 200
-"""Real tables shrink 3 to 20 times under gzip, and a file made to exhaust memory about 1,000 times."""
+"""How many times its size a file may unpack to. Real tables reach 3 to 20, and a gzip bomb about 1,000."""
 SPARE_BYTES = 16 << 20
 """What the files of one table may unpack to beyond that."""
 
 _SPARE_LINES = 1 << 16
-"""Titles and line breaks inside cells make more lines than rows. The reader counts exactly, later."""
+"""The lines allowed beyond the limit on rows, for titles and breaks inside cells. Rows are counted later."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,19 +47,27 @@ _UTF8_LETTER = re.compile(
 
 
 class TextFile:
-    """Opening makes one quick pass, which settles the encoding and refuses a file that is far too long."""
+    """A text file, which yields pieces of UTF-8.
 
-    def __init__(self, path: Path, limit: Bound, spare_bytes: int = SPARE_BYTES) -> None:
+    Opening makes one quick pass, which settles the encoding and refuses a file that is far too long. The count
+    of `lines` starts from `lines_before`, those of the table's earlier parts.
+    """
+
+    def __init__(
+        self, path: Path, limit: Bound, spare_bytes: int = SPARE_BYTES, lines_before: int = 0
+    ) -> None:
         self._path, self._spare_bytes = path, spare_bytes
         self._encoding = ""
         self.guessed_encoding = False
         check = codecs.getincrementaldecoder("utf-8")()
-        lines = 0
+        self.lines = lines_before
         has_utf8 = False
         for piece in self._raw():
             self._encoding = self._encoding or self._declared_encoding(piece)
-            lines += _filled_lines(piece)
-            limit.check(path, lines - _SPARE_LINES)
+            self.lines += _filled_lines(piece)
+            limit.check(
+                f"{path}, with the parts before it," if lines_before else path, self.lines - _SPARE_LINES
+            )
             if self._encoding == "utf-8" and not (piece.isascii() and not check.getstate()[0]):
                 has_utf8 = has_utf8 or bool(_UTF8_LETTER.search(piece))
                 try:
@@ -126,7 +134,7 @@ class TextFile:
 
 
 class _ShortReads:
-    """From Python 3.12 on, gzip reads far ahead, so the file's position would overstate what it has unpacked."""
+    """A file that is read 8 kB at a time, so that its position tells what gzip, which reads ahead, has unpacked."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file

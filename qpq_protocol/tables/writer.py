@@ -116,7 +116,7 @@ def _distinct(column: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
 
 
 def _cells(names: Sequence[str]) -> pa.Array:
-    """Most ids need neither an escape nor quotes, which one search over all of them can tell."""
+    """The ids as CSV cells. Most need neither an escape nor quotes, which one search over all of them tells."""
     joined = ",".join(names)
     plain = (
         joined.isascii()

@@ -40,6 +40,13 @@ FORMS = {
     "typed date and time": {"date": [t.date() for t in TIMES], "time": [t.time() for t in TIMES]},
     "a time of day with an offset": {"date": spelt("%F", WEST), "time": spelt("%T%z", WEST)},
     "date and hour": {"dt": spelt("%Y%m%d"), "hour": [time.hour for time in TIMES]},
+    "a compact hour": {"dt": spelt("%Y%m%d%H")},
+    "a compact hour as a number": {"hour": list(map(int, spelt("%Y%m%d%H")))},
+    "a compact hour under the name time": {"time": spelt("%Y%m%d%H")},
+    "a compact hour, and the hour again": {"dt": spelt("%Y%m%d%H"), "hour": spelt("%H")},
+    "compact minutes": {"dt": spelt("%Y%m%d%H%M")},
+    "compact seconds": {"ts": spelt("%Y%m%d_%H%M%S")},
+    "an hour after a dash": {"dt": spelt("%F-%H")},
     "four columns": {"year": spelt("%Y"), "month": spelt("%m"), "day": spelt("%d"), "hour": spelt("%H")},
     "a column hour of whole times": {"hour": pa.array(TIMES, pa.timestamp("us"))},
     "the time beats a partition's day": {
@@ -75,6 +82,14 @@ def test_a_time_falls_on_the_right_side_of_each_end(form):
 def test_a_time_that_could_be_misread_is_refused(time):
     with pytest.raises(InputError, match="row 0, column time"):
         traffic({"time": [time] * 4})
+
+
+def test_ten_digits_that_are_no_hour_are_unix_time_only_in_a_column_of_times():
+    digits = [2026122005, 2026122024, 1800000000, 2026122005]
+    table = {"item": ["a"] * 4, "requests": [1] * 4, "time": digits}
+    assert read_traffic(table, None, Limits()).times.tolist() == digits
+    with pytest.raises(InputError, match="row 1, column date: '2026122024'"):
+        traffic({"dt": digits})
 
 
 def test_a_row_without_a_time_is_refused_unless_no_row_has_one():
