@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats
+from qpq_protocol._util.text import counted, quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.baseline import GIVEN, BaselineRule
@@ -15,7 +17,7 @@ from qpq_protocol.market.model import Catalogue, DirectDemand
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.schema import CANDIDATES, ITEMS, RANK, USERS
 from qpq_protocol.tables.cells import Codes
-from qpq_protocol.tables.ids import find, ranked
+from qpq_protocol.tables.ids import find, look_alike, ranked
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.reader import TableRows, try_table
 from qpq_protocol.tables.reading import Reading, TableRecord, twin_notes
@@ -83,6 +85,39 @@ def _refuse_empty(*tables: TableRows) -> None:
         raise InputError(*empty)
 
 
+def _refuse_respelt(
+    column: str, candidates: TableRows, other: TableRows, lack: str, problems: Problems
+) -> None:
+    """Refuse, in one message, the ids that two tables with shared codes spell differently.
+
+    If that explains every id that the other table lacks, the check ends here, since its other errors would only
+    follow from this one. `lack` says what is wrong with such an id.
+    """
+    names = candidates.names(column)
+    listed = np.zeros(len(names), bool)
+    listed[other[column]] = True
+    if listed.all():
+        return
+    codes = candidates[column]
+    used = np.bincount(codes, minlength=len(names)) > 0
+    if pairs := look_alike(compress(names, used), list(compress(names, listed))):
+        row = int(np.isin(codes, find(list(pairs), names)).argmax())
+        own, theirs = names[codes[row]], pairs[names[codes[row]]]
+        more = f", and likewise for {counted(len(pairs) - 1, f'more {column}')}" * (len(pairs) > 1)
+        cure = (
+            "The .0 comes from a column of floats: export the ids as integers or as text"
+            if own.endswith(".0") != theirs.endswith(".0")
+            else "Spell them the same in both tables"
+        )
+        line = (
+            f"{candidates.where(row)}, column {column}: {quoted(own)} {lack} {other.source}, "
+            f"which has {quoted(theirs)}{more}. Ids are compared as text. {cure}"
+        )
+        if len(pairs) == np.count_nonzero(used & ~listed):
+            raise InputError(line)
+        problems.add(f"respelt {column}s", [row], lambda _: line)
+
+
 def item_columns(names: tuple[str, ...], items: TableRows | None) -> tuple[Floats, Floats]:
     """Each item's size and its share of popularity, with the defaults for those that `items` leaves out."""
     sizes, popularity = np.ones(len(names)), np.zeros(len(names))
@@ -103,9 +138,11 @@ def _assemble(
         raise InputError(
             f"{candidates.source}: a baseline by {used} needs the column {used}, which is missing or empty"
         )
+    _refuse_respelt("user", candidates, users, "is not in", problems)
     names, item_ranks = ranked(candidates.names("item"))
     zones, zone_ranks = ranked(users.names("zone"))
     if items and "size" in items.present:
+        _refuse_respelt("item", candidates, items, "has no size in", problems)
         unlisted = np.isin(item_ranks, item_ranks[items["item"]], invert=True)
         candidates.refuse_ids("item", unlisted, f"has no size in {items.source}", problems)
     sizes, popularity = item_columns(names, items)

@@ -88,6 +88,26 @@ def test_problems_of_all_tables_come_at_once_and_are_capped(tmp_path):
     assert lines[7:] == ["and 95 more bad values in column revenue of candidates.csv"]
 
 
+@pytest.mark.parametrize(
+    ("in_users", "in_candidates", "cause"),
+    [
+        ("{}.0", "{}", "floats"),
+        ("{}", "{}.0", "floats"),
+        ("00{}", "{}", "the same"),
+        ("U{}", "u{}", "the same"),
+    ],
+)
+def test_ids_that_two_tables_spell_differently_get_one_error(in_users, in_candidates, cause, tmp_path):
+    users = "user,follow_rate,slots\n" + "".join(f"{in_users.format(n)},1,1\n" for n in range(1, 9))
+    candidates = "user,item,revenue\n" + "".join(f"{in_candidates.format(n)},a,1\n" for n in range(1, 9))
+    (line,) = refusal(write(tmp_path, {"users": users, "candidates": candidates})).splitlines()
+    assert line.startswith(
+        f"candidates.csv, row 2, column user: '{in_candidates.format(1)}' is not in users.csv, "
+        f"which has '{in_users.format(1)}', and likewise for 7 more users."
+    )
+    assert cause in line
+
+
 def test_a_total_of_ids_is_no_cache(tmp_path):
     placement = "cache,item\nnear,101\nfar,102\nTotal,203\n"
     assert "row 4: this is a total" in refusal(write(tmp_path, CDN, placement=placement), Cdn)
