@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 from qpq_protocol._util.extras import import_extra
 from qpq_protocol.compute.workers import OnDemand
-from qpq_protocol.errors import InputError, TransportError
+from qpq_protocol.errors import InputError, QpqError, TransportError
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ _POLL_SECONDS = 0.1
 
 _serials = itertools.count()
 _check: ContextVar[Callable[[], object]] = ContextVar("check", default=lambda: None)
-"""It belongs to a thread and not to a cluster, since a server's negotiations share their cluster."""
+"""What to call while waiting. Each thread has its own, since a server's negotiations share their cluster."""
 
 
 @contextmanager
@@ -54,7 +54,7 @@ def connect(address: str) -> Any:
 
 
 def bundles(count: int) -> list[range]:
-    """Consecutive blocks share a task, since the scheduler spends about as long on one as a kernel does."""
+    """The runs of blocks that share a task, since the scheduler spends about as long on one as a kernel does."""
     size = min(math.ceil(count / 16), 32) or 1
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
@@ -99,12 +99,12 @@ class Cluster:
         async def make() -> Any:
             return await request()
 
-        self._require_open()
+        self.require_open()
         pending = asyncio.run_coroutine_threadsafe(make(), self.client.loop.asyncio_loop)
         try:
             while not wait([pending], _POLL_SECONDS).done and not pending.cancelled():
                 _check.get()()
-                self._require_open()
+                self.require_open()
         except BaseException:
             with suppress(RuntimeError):  # The loop may have closed.
                 pending.cancel()
@@ -116,21 +116,47 @@ class Cluster:
         while not future.done():
             time.sleep(_POLL_SECONDS / 10)
             _check.get()()
-            self._require_open()
+            self.require_open()
         return future
 
-    def _require_open(self) -> None:
+    def result(self, future: Any) -> Any:
+        """Wait for a future, and fetch its value or raise its error."""
+        return self.wait_for(partial(self.client.gather, future, asynchronous=True))
+
+    @contextmanager
+    def reporting_loss(self) -> Iterator[None]:
+        """Within the block, whatever Dask raises for a lost scheduler or worker becomes a `TransportError`."""
+        try:
+            yield
+        except BaseException as error:
+            if not self.was_lost(error):
+                raise
+            raise TransportError("the Dask cluster lost its scheduler, or a worker", "CLUSTER") from error
+
+    def require_open(self) -> None:
         if self.client.status == "closed":
             raise TransportError("the Dask client is closed, or its scheduler is gone", "CLUSTER")
 
     def was_lost(self, error: BaseException) -> bool:
-        """Whether a worker's death caused the error, and not the task's own code."""
-        return isinstance(error, CancelledError | OSError | self._distributed.KilledWorker)
+        """Whether the loss of a worker or of the scheduler caused the error, and not the task's own code."""
+        if isinstance(
+            error, CancelledError | asyncio.CancelledError | OSError | self._distributed.KilledWorker
+        ):
+            return True
+        # A client without its scheduler raises errors of many classes, down to a bare `Exception`.
+        return (
+            self.client.status != "running"
+            and isinstance(error, Exception)
+            and not isinstance(error, QpqError)
+        )
 
 
 class ClusterShards(OnDemand[T]):
-    """Dask recomputes a lost result only while all that it came from is still there, and what the peer
-    sent in is not. So shards keep recipes of their own, and mend a lost bundle from the peer's disk."""
+    """One value for each block, held on a cluster in bundles.
+
+    Dask recomputes a lost result only while all that it came from is still there, and what the peer sent in is
+    not. So shards keep recipes of their own, and mend a lost bundle from the peer's disk.
+    """
 
     def __init__(
         self, cluster: Cluster, count: int, recipe: Recipe, parents: Sequence["ClusterShards[Any]"] = ()
@@ -159,7 +185,8 @@ class ClusterShards(OnDemand[T]):
     ) -> "ClusterShards[Any]":
         client = self.cluster.client
         parents = [self, *(o if isinstance(o, ClusterShards) else self.cluster.hold(list(o)) for o in others)]
-        call = [_pickled(client, part) for part in (function, *constants.values())]
+        with self.cluster.reporting_loss():
+            call = [_pickled(client, part) for part in (function, *constants.values())]
         name, names = getattr(function, "__name__", "map").strip("_"), " ".join(constants)
 
         def submit(_: int, *inputs: Any) -> Any:
@@ -186,6 +213,7 @@ class ClusterShards(OnDemand[T]):
         except BaseException as error:
             if not self.cluster.was_lost(error):
                 raise
+            self.cluster.require_open()
             return None
 
     def _fetch(self, wanted: range) -> list[list[T]]:
@@ -230,7 +258,7 @@ def _key(name: str) -> str:
 
 
 def _pickled(client: Any, value: object) -> Any:
-    """A large constant, such as a catalogue's sizes, travels once to each worker and not with every task."""
+    """The value's pickle, or a future of it if it is large, so that it travels only once to each worker."""
     content = pickle.dumps(value)
     if len(content) <= _LARGE_BYTES:
         return content

@@ -40,7 +40,7 @@ from qpq_protocol.tables.sources import count_rows
 _USERS_PER_BUCKET = 5_000_000
 _BYTES_PER_USER = 110
 _SPARK_JOB = re.compile(r"-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}(?=[-._])")
-"""Spark puts the id of the job that wrote a part into its name."""
+"""The id of the job that wrote a part, which Spark puts into its name."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class _Outline:
     """What the peer learns of a partition."""
 
     parts: ProviderParts
-    """Without the blocks."""
+    """The partition without its blocks."""
     counts: Indices
     """Each user's number of candidates."""
 
@@ -67,11 +67,11 @@ class _Scanned:
 
     outline: _Outline
     hashes: NDArray[np.bytes_]
-    """Of each user's id."""
+    """The hash of each user's id."""
     blocks: Sequence[ProviderBlock]
 
     def __sizeof__(self) -> int:
-        """Dask goes by this, and would otherwise move a partition between workers as if that cost nothing."""
+        """About the bytes that it holds. Without this, Dask would move partitions as if that cost nothing."""
         arrays = (a for b in self.blocks for a in (b.revenue, b.relevance, b.public.items, b.public.baseline))
         return sum(a.nbytes for a in arrays if a is not None) + _BYTES_PER_USER * len(self.hashes)
 
@@ -89,7 +89,7 @@ def read_partitioned(tables: Folder, cluster: Cluster, rule: BaselineRule, limit
                 f"reading on the cluster passed the deadline of {limits.deadline:g} s", "TIMEOUT"
             )
 
-    with interrupted_by(check_deadline):
+    with interrupted_by(check_deadline), cluster.reporting_loss():
         return _read(tables, cluster, rule, limits)
 
 
@@ -102,7 +102,7 @@ def _read(tables: Folder, cluster: Cluster, rule: BaselineRule, limits: Limits) 
     outlines, hashes = (client.map(attrgetter(name), list(scans.values())) for name in ("outline", "hashes"))
     whole = _Whole()
     while outlines:
-        whole.add(cluster.finished(outlines.pop(0)).result())
+        whole.add(cluster.result(outlines.pop(0)))
     parts = whole.parts(tables, items, limits)
     _refuse_repeated_users(cluster, hashes, partitions, whole.starts[-1])
     cutter = _Cutter(cluster, whole, parts.catalogue, scans, lambda number: scan(partitions[number]))
@@ -131,7 +131,7 @@ class _Cutter:
         self._spans = bundles(len(whole.edges))
         self._catalogue = client.submit(partial(replace, catalogue), pure=False)  # Sent once to a worker.
         self._running: deque[Any] = deque()
-        self._threads = sum(client.nthreads().values())
+        self._threads = sum(cluster.wait_for(lambda: client.nthreads(asynchronous=True)).values())
 
     def submit(self, bundle: int) -> Any:
         starts, span = self._starts, self._spans[bundle]
@@ -255,7 +255,7 @@ def _refuse_repeated_users(
     client, buckets = cluster.client, min(1 + users // _USERS_PER_BUCKET, 256)
     for bucket in range(buckets):
         shares = client.map(_in_bucket, hashes, bucket=bucket, buckets=buckets)
-        if repeat := cluster.finished(client.submit(_find_repeat, shares)).result():
+        if repeat := cluster.result(client.submit(_find_repeat, shares)):
             (part, row), (earlier, earlier_row) = repeat
             raise InputError(
                 f"{partitions[part].users.path}, row {row + 1}, column user: the same user is in "
