@@ -139,6 +139,7 @@ PLACEMENT = Table(
             default=1,
             aliases=tuple(f"{of}hit_{word}" for of in ("byte_", "", "cache_") for word in ("ratio", "rate")),
             if_absent="each item is held whole",
+            gaps_noted=True,
         ),
     ),
 )

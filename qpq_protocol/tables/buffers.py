@@ -49,16 +49,22 @@ def is_text(array: pa.Array) -> bool:
     return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
 
 
+def is_mixed(array: pa.Array) -> bool:
+    """Whether it is a column of several types, which is held as a dense union with a child for each."""
+    kind = array.type
+    return isinstance(kind, pa.DenseUnionType) and kind.type_codes == list(range(kind.num_fields))
+
+
 def by_type(array: pa.Array) -> list[pa.Array]:
-    """The cells of each type in a column of mixed types, which is held as a union. Any other column as it is."""
-    if not pa.types.is_union(array.type):
+    """The cells of each type in a mixed column. Any other column as it is."""
+    if not is_mixed(array):
         return [array]
     return [array.field(index) for index in range(array.type.num_fields)]
 
 
 def per_type(array: pa.Array, convert: Callable[[pa.Array], NDArray[Any]]) -> NDArray[Any]:
     """Convert the cells of each type on their own, and give the results in the order of the rows."""
-    if not pa.types.is_union(array.type):
+    if not is_mixed(array):
         return convert(array)
     results = [convert(cells) for cells in by_type(array)]
     starts = np.cumsum([0, *map(len, results)])
@@ -73,7 +79,7 @@ def per_type(array: pa.Array, convert: Callable[[pa.Array], NDArray[Any]]) -> ND
 
 def runs(array: pa.Array) -> tuple[pa.Array, NDArray[np.intp] | None]:
     """The first cell of each run of equal cells, and the runs' lengths. Or the array, if its runs are short."""
-    if pa.types.is_union(array.type):
+    if is_mixed(array):
         return array, None
     coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
     if coded.indices.null_count:
@@ -88,7 +94,7 @@ def runs(array: pa.Array) -> tuple[pa.Array, NDArray[np.intp] | None]:
 
 def distinct(array: pa.Array) -> tuple[list[Any], NDArray[np.intp]]:
     """The values that occur in an array, with None for null, and each cell's index among them."""
-    if pa.types.is_union(array.type):  # Each cell stands alone, since Python takes True and 1 for one value.
+    if is_mixed(array):  # Each cell stands alone, since Python takes True and 1 for one value.
         return array.to_pylist(), np.arange(len(array))
     coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
     count = len(coded.dictionary)

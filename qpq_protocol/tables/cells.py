@@ -13,7 +13,7 @@ from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import MAX_AMOUNT
 from qpq_protocol.tables.batch import Batch
-from qpq_protocol.tables.buffers import by_type, distinct, is_text, per_type, runs
+from qpq_protocol.tables.buffers import by_type, distinct, is_mixed, is_text, per_type, runs
 from qpq_protocol.tables.ids import SPREADSHEET_ERRORS, are_canonical, canonical, unescape
 from qpq_protocol.tables.numbers import Notation
 from qpq_protocol.tables.problems import Problems
@@ -42,7 +42,7 @@ def plain(cells: pa.Array, is_id: bool, place: str) -> pa.Array:
     if pa.types.is_dictionary(cells.type) and not is_id:
         cells = cells.dictionary_decode()
     kind = cells.type
-    if pa.types.is_union(kind) and kind.mode == "dense":
+    if is_mixed(cells):
         return cells
     if pa.types.is_nested(kind) or pa.types.is_temporal(kind):
         raise InputError(f"{place}: holds {kind}, not {'ids' if is_id else 'numbers'}")
@@ -68,7 +68,7 @@ def read_ids(
     values, indices = distinct(cells)
     if batch.delimiter:
         values = [value and unescape(value.strip()) for value in values]
-    elif pa.types.is_union(cells.type) and any(map(is_text, by_type(cells))):
+    elif is_mixed(cells) and any(map(is_text, by_type(cells))):
         values = [None if value != value else value for value in values]  # pandas writes empty text as NaN.
     refused = frozenset() if verbatim else SPREADSHEET_ERRORS
     found, empty, faults = _look_up(values, column, codes, batch.guessed_encoding, refused)

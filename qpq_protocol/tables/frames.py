@@ -154,9 +154,11 @@ def to_arrow(values: Any, place: str) -> Any:
     if type(values) is np.ndarray and values.dtype.kind in "biuf" and values.itemsize <= 8:
         return from_numpy(values)
     try:
-        if getattr(values, "dtype", np.dtype(object)) != np.dtype(object):
-            with suppress(pa.ArrowException, TypeError):
-                return pa.array(values)
+        if hasattr(values, "dtype"):
+            with suppress(
+                pa.ArrowException, TypeError
+            ):  # Objects are mostly text, which Arrow converts fastest.
+                return pa.array(values, pa.large_string() if values.dtype == np.dtype(object) else None)
         return _from_objects(values, place)
     except UnicodeError:
         raise InputError(f"{place} holds text that is not valid Unicode") from None
@@ -169,17 +171,15 @@ def _from_objects(column: Any, place: str) -> pa.Array:
     if blanks := {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType")}:
         values = [None if type(value) in blanks else value for value in values]
     kinds -= {*blanks, type(None)}
-    if kinds == {str, float} and hasattr(column, "isna") and all(v != v for v in values if type(v) is float):
-        values, kinds = (
-            [None if value != value else value for value in values],
-            {str},
-        )  # Empty text in pandas.
+    if hasattr(column, "isna") and float in kinds and not any(_is_number(v) and v == v for v in values):
+        # Where there are no numbers, NaN is how pandas writes an empty cell.
+        values, kinds = [None if value != value else value for value in values], kinds - {float}
     if kinds == {int, float}:
         with suppress(pa.ArrowException, OverflowError):
             return pa.array(values, pa.float64())
     if len(kinds) < 2:
         return _of_one_type(values)
-    if kinds & {list, dict}:
+    if any(issubclass(kind, list | tuple | set | dict | np.ndarray) for kind in kinds):
         raise InputError(f"{place} holds lists or records, not one value for each row")
     groups: dict[type, tuple[int, list[Any]]] = {}
     types, places = np.empty(len(values), np.int8), np.empty(len(values), np.int32)
@@ -191,12 +191,16 @@ def _from_objects(column: Any, place: str) -> pa.Array:
     return pa.UnionArray.from_dense(from_numpy(types), from_numpy(places), children)
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real | Decimal) and not isinstance(value, bool)
+
+
 def _of_one_type(values: list[Any]) -> pa.Array:
     """Objects of one type, and None, as an array. What Arrow cannot hold becomes floats, or else text."""
     if all(isinstance(value, str) for value in values):
         return from_strings(values)
     with suppress(pa.ArrowException, OverflowError, TypeError):
         return pa.array(values)
-    if any(isinstance(value, Real | Decimal) and not isinstance(value, int) for value in values):
+    if any(_is_number(value) and not isinstance(value, int) for value in values):
         return pa.array([None if value is None else float(value) for value in values], pa.float64())
     return pa.array([None if value is None else str(value) for value in values], pa.large_string())

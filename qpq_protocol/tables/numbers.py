@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qpq_protocol._util.arrays import Flags, Floats
-from qpq_protocol.tables.buffers import by_type, distinct, is_text, per_type, to_flags, to_numpy
+from qpq_protocol.tables.buffers import by_type, distinct, is_mixed, is_text, per_type, to_flags, to_numpy
 from qpq_protocol.tables.schema import Number
 
 _WORDS = dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero", "ja", "oui"], 1.0)
@@ -60,7 +60,7 @@ class Notation:
 
         The values may share the cells' memory.
         """
-        if pa.types.is_union(cells.type):
+        if is_mixed(cells):
             return self._read_mixed(cells, column)
         if (numbers := self._cast(cells, column)) is not None:
             if not numbers.null_count:

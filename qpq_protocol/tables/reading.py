@@ -125,7 +125,7 @@ def _table_notes(table: Table, record: TableRecord) -> Iterator[str]:
                 yield f"{record.source}: the column {quoted(unused.pop(near[0]))} is ignored; did you mean {name}?"
         elif name in record.absent and not column.always_noted:
             yield f"{record.source}: the column {name} is empty, so {column.if_absent}."
-        elif column.always_noted and (empty := record.empty_cells.get(name)):
+        elif (column.always_noted or column.gaps_noted) and (empty := record.empty_cells.get(name)):
             default = quoted(column.default) if isinstance(column.default, str) else column.default
             yield f"{record.source}: {name} is empty in {empty:,} of {record.rows:,} rows, and is {default} there."
     if unused and record.absent:

@@ -38,6 +38,8 @@ class _Column:
     """For an optional column, what holds without it. One that leaves this empty is never missed."""
     always_noted: bool = False
     """Whether its absence deserves a note even in a table that has no unused column."""
+    gaps_noted: bool = False
+    """Whether its empty cells deserve a note, as those of a column that is always noted do."""
 
     @cached_property
     def spellings(self) -> dict[str, Fraction]:

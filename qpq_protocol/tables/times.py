@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from qpq_protocol._util.arrays import Flags, Floats
 from qpq_protocol._util.text import quoted
 from qpq_protocol.tables.batch import Batch
-from qpq_protocol.tables.buffers import distinct, from_numpy, is_text, per_type, to_flags, to_numpy
+from qpq_protocol.tables.buffers import distinct, from_numpy, is_mixed, is_text, per_type, to_flags, to_numpy
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.schema import Number
 
@@ -102,7 +102,7 @@ def _own_first(
 
 
 def _empty(cells: pa.Array) -> Flags:
-    if pa.types.is_union(cells.type):
+    if is_mixed(cells):
         return per_type(cells, _empty)
     empty = to_flags(cells.is_null(nan_is_null=True))
     if is_text(cells):
@@ -157,7 +157,7 @@ def _moments(cells: pa.Array, *, is_time: bool = False, midnight: bool = False) 
 
 def _each(cells: pa.Array, parse: Callable[[str], float]) -> Floats:
     """Parse each distinct cell once."""
-    if pa.types.is_union(cells.type):
+    if is_mixed(cells):
         return per_type(cells, partial(_each, parse=parse))
     if pa.types.is_nested(cells.type):
         return np.full(len(cells), np.nan)

@@ -95,8 +95,6 @@ def _read(load: Callable[[bool], Any], archive: Archive, path: Path, table: Tabl
     header = table.match(sheet.labels, source)
     places = list(header.positions.values())
     unknown = _Unknown(source, {place: name for name, place in header.positions.items()})
-    # Without a value, a formula reads as an empty number. XlsxWriter saves 0 in its place.
-    placeholders = (None, 0) if archive.is_uncalculated else (None,)
     kept, doubtful = {}, set()
     rows = itertools.chain(
         sheet.cells.iter_rows(sheet.header_row, sheet.header_row),
@@ -109,7 +107,7 @@ def _read(load: Callable[[bool], Any], archive: Archive, path: Path, table: Tabl
             cell = row[place]
             if cell.data_type == "e" and not is_header:
                 unknown.add(number, place, f"holds the error {quoted(str(cell.value))}")
-            elif survey.has_formulas and cell.data_type == "n" and cell.value in placeholders:
+            elif survey.has_formulas and _may_lack_value(cell, archive.is_uncalculated):
                 doubtful.add((number, place))
         cells = [_tidy(row[place].value) for place in places]
         if not is_header and any(cell is not None for cell in cells):
@@ -168,6 +166,11 @@ class _Unknown:
             )
             if cell := next(covered, None):
                 self.add(*cell, f"is merged with others ({cells}): unmerge them, and fill in each")
+
+
+def _may_lack_value(cell: Any, is_uncalculated: bool) -> bool:
+    """Whether a cell reads as a formula without a value does: as an empty number, or as XlsxWriter's 0."""
+    return cell.value in (None, 0) if is_uncalculated else cell.value is None and cell.data_type == "n"
 
 
 def _tidy(cell: object) -> object:

@@ -17,9 +17,9 @@ import pytest
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.market.schema import ITEMS, PLACEMENT, POLICY, USERS
+from qpq_protocol.market.schema import CANDIDATES, ITEMS, PLACEMENT, POLICY, USERS
 from qpq_protocol.settlement.traffic import read_traffic
-from qpq_protocol.tables import archive
+from qpq_protocol.tables import archive, frames
 from qpq_protocol.tables.reader import read_table
 
 USER = {"user": ["a", "b"], "follow_rate": [1, 1], "slots": [1, 1]}
@@ -64,7 +64,8 @@ each_source = pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
 
 
 @each_source
-def test_a_number_beside_text_keeps_its_value(source, tmp_path):
+def test_a_number_beside_text_keeps_its_value(source, tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "BATCH_ROWS", 2)
     columns = {"item": [1, "b", 3.0, "d", 5], "size": ["1,54", 2.115, 3, None, "2.115"]}
     rows = read_table(source(tmp_path, columns), ITEMS)
     assert rows.names("item") == ["1", "b", "3", "d", "5"]
@@ -138,6 +139,8 @@ def test_nan_still_means_empty_text_and_no_floor():
     rows = read_table(USER | columns, USERS)
     assert (rows.names("zone"), rows["weight"].tolist()) == (["eu", "*"], [1.5, 1])
     assert rows["min_relevance"].tolist() == [0.5, -np.inf]
+    joined = pd.DataFrame({"user": "u", "item": ["a", "b"], "revenue": 1, "baseline": [True, np.nan]})
+    assert read_table(joined, CANDIDATES)["baseline"].tolist() == [True, False]
 
 
 @pytest.mark.parametrize("error", ["#N/A", "#REF!", "#NV", "Err:502"])
@@ -201,5 +204,7 @@ def test_ids_may_be_in_any_of_parquets_encodings(encoding, tmp_path):
 
 
 @pytest.mark.parametrize("label", ["hit_ratio", "Hit Rate", "byte_hit_ratio"])
-def test_a_hit_ratio_is_a_share(label):
-    assert read_table({"cache": ["c"], "item": ["a"], label: ["86%"]}, PLACEMENT)["share"].tolist() == [0.86]
+def test_a_hit_ratio_is_a_share_and_an_empty_one_is_noted(label):
+    rows = read_table({"cache": ["c", "c"], "item": ["a", "b"], label: ["86%", None]}, PLACEMENT)
+    assert rows["share"].tolist() == [0.86, 1]
+    assert rows.reading().notes == ("the placement table: share is empty in 1 of 2 rows, and is 1 there.",)
