@@ -20,6 +20,7 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.effects import cdn_effects, doubts_with_shares, provider_effects
 from qpq_protocol.market.forecast import Forecast
+from qpq_protocol.market.mistakes import notes_on_cdn, notes_on_provider
 from qpq_protocol.market.policy import Policy
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.savings.posting import LEFT_OUT
@@ -100,6 +101,8 @@ def solve(
 
         money = solution.cp_gain, solution.cdn_gain
         doubts = doubts_with_shares(cdn, provider.catalogue, market.blocks)
+        doubts += notes_on_provider(provider, terms, utilities[0], workers)
+        doubts += notes_on_cdn(cdn, terms, provider.catalogue)
         if metered := market.metered:
             doubts += [*metered.unknown(LEFT_OUT), *market.posting.doubts(), *metered.table.reading.notes]
         outcome = Outcome(

@@ -34,7 +34,7 @@ def stage(tmp_path):
 
 @pytest.fixture(scope="session")
 def releases(request, tmp_path_factory):
-    """Gives a release by its version. Mark its tests `xdist_group("release")`, so that only one worker waits for its kernels."""
+    """Gives a release by its version. Mark its tests `xdist_group("release")`, so that one worker compiles it."""
     cache = getattr(request.config, "cache", None)  # There is none under `-p no:cacheprovider`.
     return partial(Release, cache.mkdir("release") if cache else tmp_path_factory.mktemp("release"))
 

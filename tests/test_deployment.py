@@ -9,13 +9,16 @@ import sys
 import sysconfig
 import tempfile
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import qpq_protocol
+from qpq_protocol import Mediator, Terms
 from qpq_protocol.compute import kernel_cache, precompile
-from tests.peers import CASES, Stage, free_address
+from tests.deals import EVERY_METHOD, by_role
+from tests.peers import CASES, Stage, free_address, together
 
 PAGE = Path(__file__).parent.parent / "docs/deployment.md"
 NOBODY = 65534
@@ -93,3 +96,46 @@ def test_the_pages_commands_run_without_privileges_and_compile_nothing(image):
     )
     assert provider.read_bytes() == server.read_bytes()
     assert provider.stat().st_uid != 0
+
+
+@pytest.mark.parametrize("method", EVERY_METHOD)
+def test_the_nightly_script_goes_on_night_after_night_under_every_method(stage, method):
+    files = dict(re.findall(r"(?ms)^cat > (\S+) <<'END'\n(.*?)^END", PAGE.read_text()))
+    address, is_share = free_address(), method == "savings"
+    settings = files["cp.toml"].replace("cdn.example.com:7443", address) + f'method = "{method}"\n'
+    settings += 'mediator = "third-party"\ntrust_mediator = "certs/mediator/cert.pem"\n' * (method == "ccr")
+    (stage.folder / "cp.toml").write_text(
+        settings.replace("discount = 0.3", "savings_share = 0.5") if is_share else settings
+    )
+    (stage.folder / "nightly.sh").write_text(files["nightly.sh"])
+    shutil.copytree(CASES / "ties", stage.folder / "tables")
+    own = {
+        "dcr": {},
+        "ccr": {"mediator": "third-party", "trust_mediator": stage.cert("mediator")},
+        "tariff": {"exact_costs": True},
+        "savings": {"exact_costs": True, "observed": CASES / "ties/observed.csv"},
+    }[method]
+    terms = Terms(0.11, savings_share=0.5) if is_share else Terms(0.11, 0.3)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}"
+
+    def job(night):
+        options = {
+            "cwd": stage.folder,
+            "env": os.environ | {"PATH": path},
+            "capture_output": True,
+            "text": True,
+        }
+        return subprocess.run(["sh", "nightly.sh", night], **options)
+
+    for night in ("2031-05-01", "2031-05-02"):
+        cdn = host = stage.peer("cdn", terms=terms, method=method, out=stage.out("cdn") / night, **own)
+        others = []
+        if method == "ccr":
+            trust, identity = by_role(stage), stage.identities["mediator"]
+            host = Mediator(identity=identity, trust=trust, out=stage.out("mediator") / night)
+            others = [partial(cdn.negotiate, address)]
+        with host.listen(address) as listener:
+            done, *_ = together(partial(job, night), partial(listener.accept, timeout=120), *others)
+        assert done.returncode in (0, 3), done.stderr  # On so few users, a tariff's guards may leave no deal.
+        assert (stage.folder / "results/cp" / night / "policy.csv").exists()
+    assert ("warm start was not used" in done.stdout) == (method != "dcr")

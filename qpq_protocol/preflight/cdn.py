@@ -9,17 +9,18 @@ from qpq_protocol._util.text import counted
 from qpq_protocol.bargaining.caching.placement import require_capacities
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
+from qpq_protocol.market import mistakes
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.deliveries import Deliveries
 from qpq_protocol.market.findings import Findings
 from qpq_protocol.market.model import Catalogue
 from qpq_protocol.market.schema import ANY_ZONE, ITEM, LINKS, ORIGIN, SIZE, USERS, ZONE
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.preflight.provider import check_sizes
+from qpq_protocol.preflight.provider import sizes_in_words
 from qpq_protocol.tables.folder import Folder
 from qpq_protocol.tables.ids import ranked
 from qpq_protocol.tables.reader import read_table
-from qpq_protocol.tables.reading import Reading, listed
+from qpq_protocol.tables.reading import Reading
 from qpq_protocol.tables.schema import Table
 
 _CATALOGUE = Table(
@@ -32,7 +33,6 @@ _CATALOGUE = Table(
 def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
     links, stock = cdn.links, cdn.placement
     zones, linked = set(links.zones), set(links.caches) - {ORIGIN}
-    filled = _filled_caches(cdn)
     counts = {"zone": len(zones), "linked cache": len(linked), "stored item": len(stock.items)}
     findings.facts["tables"] = ", ".join(counted(count, noun) for noun, count in counts.items())
     findings.facts["other zones"] = (
@@ -40,24 +40,13 @@ def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
         if ANY_ZONE in zones
         else f"are refused, since there is no zone {ANY_ZONE}"
     )
-    caching = bool(terms and terms.caching)
-    for names, what in (
-        (filled - linked, "in the placement have no link, so they serve nobody"),
-        (set() if caching else linked - filled, "in the links hold nothing"),
-        ({cache for cache, saving in _savings(cdn) if saving < 0}, "cost more than the origin in some zone"),
-    ):
-        if names:
-            findings.warnings.append(f"some caches {what}: {listed(sorted(names))}")
+    findings.warnings += mistakes.in_cdn(cdn, terms)
     if not terms:
         return
-    if caching:
+    if caching := terms.caching:
         with findings.collecting():
             require_capacities(cdn)
-    if terms.price <= links.costs.min():
-        findings.warnings.append(
-            f"no link costs less than the price of {terms.price:g} per GB: are the two in the same unit?"
-        )
-    saving = largest_saving(cdn, caching=caching)
+    saving = mistakes.largest_saving(cdn, caching=caching)
     if (
         terms.discount is not None
         and not caching
@@ -67,24 +56,6 @@ def check_cdn(cdn: Cdn, terms: Terms | None, findings: Findings) -> None:
             f"the discount gives away {waived:.4g} per GB and a cache saves at most {saving:.4g}, so the CDN "
             "can gain only from items of other sizes: a deal is unlikely"
         )
-
-
-def largest_saving(cdn: Cdn, *, caching: bool) -> float:
-    """The most that a cache saves per GB. An empty one counts only if the deal may fill it."""
-    filled = _filled_caches(cdn)
-    return max((saving for cache, saving in _savings(cdn) if caching or cache in filled), default=0.0)
-
-
-def _savings(cdn: Cdn) -> list[tuple[str, float]]:
-    """Each link's cache, and how much less it costs per GB than its zone's origin."""
-    rows = list(zip(cdn.links.zones, cdn.links.caches, cdn.links.costs.tolist(), strict=True))
-    origin = {zone: cost for zone, cache, cost in rows if cache == ORIGIN}
-    return [(cache, origin[zone] - cost) for zone, cache, cost in rows]
-
-
-def _filled_caches(cdn: Cdn) -> set[str]:
-    stock = cdn.placement
-    return {stock.caches[cache] for cache in np.unique(stock.cache_index[stock.shares > 0])} - {ORIGIN}
 
 
 def read_catalogue(path: Path, limits: Limits, findings: Findings | None = None) -> Catalogue:
@@ -117,13 +88,10 @@ def check_against(cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
     stored = network.placement
     reached = np.unique(stored.items[np.isin(stored.caches, network.link_caches)])
     findings.facts["catalogue"] = f"{counted(len(catalogue.items), 'item')}, {len(reached):,} of them cached"
-    if len(stored.caches) and not len(reached):
-        findings.warnings.append("the provider's items are only in caches that its zones cannot reach")
     if not np.isnan(catalogue.sizes).any():
-        check_sizes(catalogue.sizes, findings)
-        held = np.bincount(stored.caches, stored.shares * catalogue.sizes[stored.items], len(network.caches))
-        if overfull := [network.caches[c] for c in np.flatnonzero(held > network.capacities * (1 + 1e-6))]:
-            findings.warnings.append(f"some caches hold more than their capacity in GB: {listed(overfull)}")
+        findings.facts["sizes"] = sizes_in_words(catalogue.sizes)
+        findings.warnings += mistakes.in_sizes(catalogue.sizes)
+    findings.warnings += mistakes.in_placement(cdn, catalogue)
 
 
 def check_observed(observed: Deliveries, cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:

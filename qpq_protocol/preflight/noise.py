@@ -4,9 +4,9 @@ from qpq_protocol.bargaining.advice import best_alone
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.findings import Findings
+from qpq_protocol.market.mistakes import largest_saving
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
-from qpq_protocol.preflight.cdn import largest_saving
 
 SUGGESTED, TOLERABLE = 0.02, 0.05
 """Scales of noise, as shares of the stake. docs/privacy.md has what each costs."""

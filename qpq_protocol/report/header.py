@@ -3,6 +3,8 @@
 from qpq_protocol.audit.signers import BY_ROLE, ROLES_UNCHECKED
 from qpq_protocol.market.model import Role
 from qpq_protocol.outcome import Outcome, missed_at_the_limit
+from qpq_protocol.pki.chain import Chain
+from qpq_protocol.pki.trust import TrustMatch
 from qpq_protocol.report.facts import SOLVE, Facts
 from qpq_protocol.report.markup import Content, Markup, foreign, tag
 from qpq_protocol.report.parts import PARTIES, PRIVATE, figure, percent, price_per_gb, unit
@@ -80,20 +82,26 @@ def _signatures(facts: Facts) -> Markup:
             tag("strong", "Not signed. "),
             "This was computed in one place, and binds nobody.",
         )
+    chains = [facts.agreement.chains[role] for role in (Role.CP, Role.CDN)]
     if not (signers := facts.signers):
         return tag(
             "div.seal.unsure",
             tag("strong", "Signers not checked. "),
             f"The signatures are intact, but no certificates were given with {BY_ROLE}. ",
             "The signers call themselves ",
-            _both(*(facts.agreement.chains[role].name for role in (Role.CP, Role.CDN))),
+            _both(*(chain.name for chain in chains)),
         )
-    signed = ["Signed by ", _both(str(signers.cp), str(signers.cdn))]
+    signed = ["Signed by ", _both(*map(_trusted_name, (signers.cp, signers.cdn), chains))]
     if signers.roles_checked:
         return tag("div.seal.good", tag("strong", "Signatures verified. "), signed)
     return tag(
         "div.seal.unsure", tag("strong", "Signatures verified, but not roles. "), signed, " ", ROLES_UNCHECKED
     )
+
+
+def _trusted_name(match: TrustMatch, chain: Chain) -> str:
+    """The names that a CA has certified, or else the name in the very certificate that the reader pinned."""
+    return " and ".join(match.names) or chain.name
 
 
 def _both(cp: str, cdn: str) -> Content:

@@ -28,6 +28,11 @@ def decimals_for(like: float, least: int) -> int:
     return min(max(least, 2 - math.floor(math.log10(abs(like)))), 12) if like else least
 
 
+def yardstick(change: float, size: float) -> float:
+    """The figure whose decimals suit a table of amounts of that size: its change, unless that is rounding error."""
+    return max(abs(change), 1e-5 * size) if abs(change) > 1e-9 * size else size
+
+
 def figure(value: float, *, like: float | None = None, signed: bool = False, decimals: int = 2) -> str:
     """With the decimals that suit `like`, so that a column lines up."""
     decimals = decimals_for(value if like is None else like, decimals)

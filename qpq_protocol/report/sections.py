@@ -24,6 +24,7 @@ from qpq_protocol.report.parts import (
     shortfall,
     table,
     unit,
+    yardstick,
 )
 from qpq_protocol.report.sources import source_of_fairness
 
@@ -128,9 +129,10 @@ def _account(facts: Facts, side: int) -> Markup | None:
     if np.abs(rest := profit - sum(lines.values())).max() > 1e-6 * max(before, *map(abs, amounts)):
         lines["Other requests"] = rest  # With caching, the CDN's profit covers those too.
     # Each column and each row must add up as it is shown.
-    (old, new), decimals = np.transpose(list(lines.values())), decimals_for(gain, 2)
+    like = yardstick(gain, abs(utility))
+    (old, new), decimals = np.transpose(list(lines.values())), decimals_for(like, 2)
     old, change = rounded_to_add_up(old, utility, decimals), rounded_to_add_up(new - old, gain, decimals)
-    amount = partial(figure, like=gain)
+    amount = partial(figure, like=like)
     rows = (
         [name, amount(was), amount(was + more), amount(more, signed=True)]
         for name, was, more in zip(
@@ -161,7 +163,7 @@ def titles(facts: Facts) -> Markup | None:
         if len(moved := order[sign * change[order] > 1e-9 * before.sum()]):
             movers[title] = moved
     most = max((max(before[moved].max(), after[moved].max()) for moved in movers.values()), default=0)
-    scale = _Scale(most, like=np.abs(change).max())
+    scale = _Scale(most, like=yardstick(np.abs(change).max(), most))
     cards = [
         tag(
             "div.card",
@@ -205,7 +207,7 @@ def groups(facts: Facts) -> Markup | None:
             (totals.policy, rest.policy_gigabytes),
         )
     )
-    like = np.abs(after - before).max()
+    like = yardstick(np.abs(after - before).max(), before.max())
     rows = (
         [name, cost, *_before_and_after(old, new, like)]
         for name, cost, old, new in zip(
@@ -283,8 +285,8 @@ def record(facts: Facts) -> Markup | None:
         "Fairness rests on": agreement.method.fairness_rests_on,
         "Negotiation": tag("code", statement.negotiation_id.hex()),
         "Policy digest": tag("code", statement.policy_digest.hex()),
-        "Provider's certificate": tag("code", agreement.chains[Role.CP].sha256.hex()),
-        "CDN's certificate": tag("code", agreement.chains[Role.CDN].sha256.hex()),
+        "Provider's certificate": _certificate(facts, Role.CP),
+        "CDN's certificate": _certificate(facts, Role.CDN),
     }
     if statement.mediator_certificate_sha256:
         rows["Mediator's certificate"] = tag("code", statement.mediator_certificate_sha256.hex())
@@ -292,3 +294,12 @@ def record(facts: Facts) -> Markup | None:
         rows["Files checked"] = ", ".join(facts.checked)
     lead = ["A page proves nothing by itself: check its agreement.json with ", tag("code", "qpq verify"), "."]
     return section("What was signed", lead, tag("div.card", table("record", (), rows.items())))
+
+
+def _certificate(facts: Facts, role: Role) -> Content:
+    """Its SHA-256, and how it came to be trusted."""
+    assert facts.agreement
+    digest = tag("code", facts.agreement.chains[role].sha256.hex())
+    if not facts.signers:
+        return digest
+    return [digest, " (pinned)" if getattr(facts.signers, role).pin else " (issued by a trusted CA)"]

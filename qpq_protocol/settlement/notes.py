@@ -8,6 +8,7 @@ import numpy as np
 from qpq_protocol._util.arrays import Floats
 from qpq_protocol._util.text import quoted
 from qpq_protocol.market.schema import ANY_ZONE
+from qpq_protocol.settlement.drift import Drift
 from qpq_protocol.settlement.matching import Matched, paid_shares
 from qpq_protocol.settlement.traffic import Traffic
 from qpq_protocol.tables.ids import find, look_alike
@@ -17,7 +18,13 @@ FAR = 2.0
 """A volume is far from the forecast if one is this many times the other, and chance cannot explain that."""
 BEYOND_CHANCE = 4.0
 """In standard errors."""
+_FAR_ASTRAY = 0.1
+"""A share of the requests, beyond what chance explains."""
 _UNPAID = "Those earn nothing."
+_FOR_THE_CDN = (
+    "The CDN's saving depends on the policy, so it may pay more than it saves: it can measure that with "
+    "--observed, and the savings method pays only for what was saved."
+)
 
 
 def volume(traffic: Traffic, matched: Matched, share_of_window: float) -> float | None:
@@ -113,16 +120,36 @@ def _on_marks(traffic: Traffic, matched: Matched) -> Iterator[str]:
         if refused := math.fsum(traffic.discounted[matched.discounted_shares == 0]):
             yield f"{refused:,.10g} requests are marked as discounted where the policy has none, and earn nothing."
         yield from _on_discounted_share(traffic, matched)
-    elif straying.adoption is not None and straying.adoption + 3 * straying.adoption_error < 0.9:
+        yield from _on_straying(straying)
+    elif _falls_short(straying):
         yield (
             "The traffic does not look like the agreed policy's, so the pro rata rebate may pay for baseline "
-            "requests. Count the discounted requests, in a column discounted."
+            f"requests. Count the discounted requests, in a column discounted. {_FOR_THE_CDN}"
         )
     elif straying.adoption is None and traffic.requests.any() and matched.expected_discounted_gigabytes:
         yield (
             "Nothing shows whether the policy was served: the table has no zones, or the plan's groups are too "
             "few. The pro rata rebate assumes that it was. Count the discounted requests, in a column discounted."
         )
+
+
+def _falls_short(straying: Drift) -> bool:
+    return straying.adoption is not None and straying.adoption + 3 * straying.adoption_error < 0.9
+
+
+def _on_straying(straying: Drift) -> Iterator[str]:
+    """Counted marks earn the discount on whatever lists were served, so the mix itself must be watched."""
+    strayed, by_chance = straying.strayed or 0.0, straying.by_chance or 0.0
+    if _falls_short(straying):
+        found = f"its adoption is {straying.adoption:.0%}"
+    elif strayed > _FAR_ASTRAY + FAR * by_chance:
+        found = f"{strayed:.0%} of it strayed, and chance explains {by_chance:.0%}"
+    else:
+        return
+    yield (
+        f"Warning: the traffic is far from the agreed policy's: {found}. The rebate is still paid on every counted "
+        f"request. {_FOR_THE_CDN}"
+    )
 
 
 def _on_discounted_share(traffic: Traffic, matched: Matched) -> Iterator[str]:

@@ -37,10 +37,13 @@ def write_table(path: StrPath, header: Sequence[str], batches: Iterable[Sequence
     """Write a new file: Parquet if its name says so, and otherwise CSV, or TSV.
 
     A batch has one column for each name in the header: ids, or a NumPy array of numbers. Floats read back
-    bit for bit, and NaN is an empty cell.
+    bit for bit, and NaN is an empty cell. Only its owner and its group can read a table with a `user` column.
     """
     path = Path(path)
-    with new_file(path) as stream, activity(f"Writing {path.name}", "rows") as work:
+    with (
+        new_file(path, group_only="user" in header) as stream,
+        activity(f"Writing {path.name}", "rows") as work,
+    ):
         batches = work.counting(batches, _row_count)
         if path.suffix.lower() != ".parquet":
             stream.writelines(csv_bytes(header, batches, "\t" if path.suffix.lower() == ".tsv" else ","))

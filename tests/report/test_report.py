@@ -9,7 +9,7 @@ import pytest
 
 from qpq_protocol import Identity, Protection, Terms, solve
 from qpq_protocol.report import charts
-from qpq_protocol.report.parts import percent
+from qpq_protocol.report.parts import figure, percent, yardstick
 from tests.deals import HOSTILE, TERMS, both, command, negotiated, small_market, trusting
 from tests.markets import load_case, random_market
 from tests.peers import Stage
@@ -63,7 +63,10 @@ def test_the_providers_page_has_its_own_figures_marked_private(small, report):
     opening = text.partition("What changes")[0]
     assert "Agreed: 30% off" in opening
     cp, cdn = (small.identities[role].fingerprint for role in ("cp", "cdn"))
-    assert f"Signatures verified. Signed by the pin {cp} (provider) and the pin {cdn} (CDN)" in opening
+    assert "Signatures verified. Signed by cp (provider) and cdn (CDN)" in opening
+    assert (
+        cp not in opening and f"certificate {cp} (pinned)" in text and f"certificate {cdn} (pinned)" in text
+    )
     assert "Provider gains +6.4% on its profit without a deal 28.00 in money private" in opening
     assert "CDN gains +4.5% on its profit without a deal The amount is not disclosed" in opening
     assert "Expected rebate 42.00" in opening
@@ -309,3 +312,8 @@ def test_a_tariffs_group_is_not_put_down_to_one_of_its_zones(tmp_path, report):
     text = report(negotiated(tmp_path, method="tariff").out("cdn"), "--currency", "EUR").text
     assert "* and 1 more zone: titles cached like c 0.01 600 880 +280" in text
     assert "Price 0.5 EUR per GB" in text
+
+
+def test_a_change_that_is_only_rounding_error_brings_no_decimals():
+    assert figure(240.4359, like=yardstick(3e-14, 240.4359), decimals=0) == "240"
+    assert figure(240.4359, like=yardstick(0.52, 240.4359), decimals=0) == "240.436"

@@ -7,6 +7,8 @@ from typing import assert_never
 from qpq_protocol._util.folder import GAIN_OPENING, INPUTS_OPENING
 from qpq_protocol._util.release import RELEASE
 from qpq_protocol.audit.result import save_private
+from qpq_protocol.market.cdn import Cdn
+from qpq_protocol.market.mistakes import notes_on_cdn, notes_on_provider
 from qpq_protocol.node.results import lists, savings, tariff
 from qpq_protocol.outcome import Outcome, share
 from qpq_protocol.protocol.bargainer import Bargainer
@@ -60,10 +62,19 @@ def party_results(bargainer: AnyBargainer, public: Outcome, folder: Path) -> Out
     _save_openings(bargainer, outcome, folder)
     mandate = bargainer.mandate
     read = mandate.party.reading.notes + (mandate.observed.reading.notes if mandate.observed else ())
-    outcome = replace(outcome, notes=(*bargainer.notes, *outcome.notes, *read))
+    outcome = replace(outcome, notes=(*bargainer.notes, *outcome.notes, *_likely_mistakes(bargainer), *read))
     if outcome.noisy and not outcome.agreed and not mandate.noisy_copy:
         return replace(outcome, notes=(*outcome.notes, _THEIR_NOISE))
     return outcome
+
+
+def _likely_mistakes(bargainer: AnyBargainer) -> list[str]:
+    party, referee = bargainer.mandate.party, bargainer.referee
+    if isinstance(party, Cdn):
+        catalogue = referee.decoded.catalogue if isinstance(referee, ListsReferee) else referee.catalogue
+        return notes_on_cdn(party, referee.terms, catalogue)
+    assert bargainer.baseline_utility is not None
+    return notes_on_provider(party, referee.terms, bargainer.baseline_utility, bargainer.workers)
 
 
 def _save_openings(bargainer: Bargainer, outcome: Outcome, folder: Path) -> None:
