@@ -7,6 +7,7 @@ import logging
 import signal
 import sys
 import threading
+from typing import Any
 
 from qpq_protocol import Cdn, Identity, Peer, QpqError, Served, Server, Terms
 
@@ -14,19 +15,19 @@ from qpq_protocol import Cdn, Identity, Peer, QpqError, Served, Server, Terms
 OFFERS = {
     "cp": Terms(price=0.11, discount=0.3),
     "cp2": Terms(price=0.10, discount=(0.1, 0.25)),
+    "service": Terms(price=0.11, savings_share=0.5),
 }
+SAVINGS: dict[str, Any] = {"method": "savings", "observed": "market/deliveries.csv", "exact_costs": True}
 
 log = logging.getLogger("cdn")
 
 
 def record(served: Served) -> None:
-    """The place to pass `demand.csv` on to capacity planning. It runs on that negotiation's thread."""
+    """The place to pass a deal on to billing and capacity planning. It runs on that negotiation's thread."""
     if served.outcome is None:
         log.warning("%s: failed: %r", served.partner, served.error)
     elif served.outcome.agreed:
-        log.info(
-            "%s: agreed at a discount of %.3f, in %s", served.partner, served.outcome.discount, served.folder
-        )
+        log.info("%s: agreed, in %s", served.partner, served.folder)
     else:
         log.info("%s: no deal: %s", served.partner, served.outcome.reason)
 
@@ -34,7 +35,14 @@ def record(served: Served) -> None:
 def main(address: str = "127.0.0.1:7443") -> None:
     cdn, identity = Cdn.load("market/cdn"), Identity.load("certs/cdn")
     partners = {
-        name: Peer(cdn, terms, identity=identity, trust=f"certs/{name}/cert.pem", out=f"run/server/{name}")
+        name: Peer(
+            cdn,
+            terms,
+            identity=identity,
+            trust=f"certs/{name}/cert.pem",
+            out=f"run/server/{name}",
+            **(SAVINGS if terms.savings_share else {}),
+        )
         for name, terms in OFFERS.items()
     }
     stop = threading.Event()

@@ -1,14 +1,16 @@
-"""A provider's web service: GET /lists/USER draws a list, while agreements are renewed in the background.
+"""A provider's web service: GET /lists/USER?zone=ZONE ranks fresh candidates, for any user.
 
-It serves the agreed policy while an agreement holds, and the baseline at any other time. Needs aiohttp.
+It ranks by the agreed rule while an agreement holds, and by revenue at any other time. Agreements are renewed in the
+background. Needs aiohttp.
 """
 
 import argparse
 import asyncio
 import logging
+import random
 import socket
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -19,27 +21,31 @@ from aiohttp import web
 from qpq_protocol import (
     ContentProvider,
     Identity,
-    InDoubtError,
     Outcome,
     Peer,
-    Policy,
     QpqError,
+    Ranker,
     Terms,
     verify,
 )
 
-DATA, IDENTITY, CDN_CERTIFICATE = "market/cp", "certs/cp", "certs/cdn/cert.pem"
-RUNS = Path("run/service")
+DATA, IDENTITY, CDN_CERTIFICATE = "market/cp", "certs/service", "certs/cdn/cert.pem"
+RUNS, SLOTS = Path("run/service"), 5
 
 log = logging.getLogger("service")
 
 
 @dataclass(frozen=True)
 class Deal:
-    id: str
     start: datetime
     end: datetime
-    policy: Policy
+    ranker: Ranker
+
+
+def fresh_candidates(user: str, titles: Sequence[str]) -> dict[str, float]:
+    """Stands in for your recommender: some titles for this request, and what a play of each would earn."""
+    taste = random.Random(user)
+    return {title: taste.uniform(0.45, 0.5) for title in taste.sample(titles, min(50, len(titles)))}
 
 
 class Recommender:
@@ -47,18 +53,23 @@ class Recommender:
         self.cdn_address, self.window = cdn_address, window
         self.retry_seconds = min(60, window.total_seconds() / 10)
         self.identity = Identity.load(IDENTITY)
-        self.baseline = Policy.baseline(ContentProvider.load(DATA))
+        self.catalogue = ContentProvider.load(DATA).catalogue
+        self.sizes = dict(zip(self.catalogue.items, self.catalogue.sizes.tolist(), strict=True))
         self.deals: list[Deal] = []
         self.restore()
 
     async def get_list(self, request: web.Request) -> web.Response:
         """The clock is read for each request, so an agreement lapses on time whatever the background does."""
         user, now = request.match_info["user"], datetime.now(UTC)
-        deal = next((d for d in self.deals if d.start <= now < d.end and user in d.policy), None)
-        policy = deal.policy if deal else self.baseline
-        if user not in policy:
-            raise web.HTTPNotFound(text="no such user")
-        return web.json_response({"items": policy.sample(user), "agreement": deal.id if deal else None})
+        revenues = fresh_candidates(user, self.catalogue.items)
+        if not (deal := next((deal for deal in self.deals if deal.start <= now < deal.end), None)):
+            usual = sorted(revenues, key=revenues.__getitem__, reverse=True)
+            return web.json_response({"items": usual[:SLOTS], "agreement": None})
+        zone = request.query.get("zone", self.catalogue.zones[0])
+        items = deal.ranker.rank(
+            zone, list(revenues), list(revenues.values()), SLOTS, seed=user, sizes=self.sizes, at=now
+        )
+        return web.json_response({"items": items, "agreement": deal.ranker.negotiation_id})
 
     async def keep_renewing(self) -> None:
         while True:
@@ -72,41 +83,37 @@ class Recommender:
                 log.warning("negotiation failed, to be tried again: %r", error)
                 await asyncio.sleep(self.retry_seconds)
                 continue
-            if outcome.agreed and outcome.policy:
-                self.adopt(outcome, outcome.policy)
+            if outcome.agreed and outcome.ranker:
+                self.adopt(outcome.ranker)
             else:
                 log.info("no deal: %s", outcome.reason)
                 await asyncio.sleep(self.window.total_seconds() / 2)
 
     async def negotiate(self) -> Outcome:
-        provider = await asyncio.to_thread(ContentProvider.load, DATA)  # The latest export.
-        self.baseline = await asyncio.to_thread(Policy.baseline, provider)
+        provider = await asyncio.to_thread(ContentProvider.load, DATA)  # The latest sample of the users.
         now = datetime.now(UTC)
         # Each window starts where the last one ends, so that no request is settled under two agreements.
         start = self.deals[-1].end if self.deals and self.deals[-1].end > now else None
-        terms = Terms(price=0.11, discount=0.3, valid_from=start, valid_for=self.window)
+        terms = Terms(price=0.11, savings_share=0.5, valid_from=start, valid_for=self.window)
         out = RUNS / f"{now:%Y%m%dT%H%M%S.%fZ}"
-        peer = Peer(provider, terms, identity=self.identity, trust=CDN_CERTIFICATE, out=out)
-        for _ in range(10):
-            try:
-                return await peer.negotiate_async(self.cdn_address)
-            except InDoubtError:  # This side has signed, and the same call fetches the other signature.
-                await asyncio.sleep(self.retry_seconds)
+        peer = Peer(provider, terms, identity=self.identity, trust=CDN_CERTIFICATE, out=out, method="savings")
         return await peer.negotiate_async(self.cdn_address)
 
-    def adopt(self, outcome: Outcome, policy: Policy) -> None:
-        assert outcome.negotiation_id and outcome.valid_from and outcome.valid_until
-        deal = Deal(outcome.negotiation_id, outcome.valid_from, outcome.valid_until, policy)
+    def adopt(self, ranker: Ranker) -> None:
+        assert ranker.valid_from and ranker.valid_until
+        deal = Deal(ranker.valid_from, ranker.valid_until, ranker)
         self.deals = [*(d for d in self.deals if d.end > datetime.now(UTC)), deal]
-        log.info("agreement %s holds from %s to %s", deal.id, deal.start, deal.end)
+        log.info("agreement %s holds from %s to %s", ranker.negotiation_id, deal.start, deal.end)
 
     def restore(self) -> None:
         """A restart does not end an agreement. Only the last two can still hold: this window's and the next."""
         for path in sorted(RUNS.glob("*/agreement.json"))[-2:]:
             try:
-                outcome = verify(path, {"cp": self.identity.certificate, "cdn": CDN_CERTIFICATE}).outcome
+                outcome = verify(
+                    path.parent, {"cp": self.identity.certificate, "cdn": CDN_CERTIFICATE}
+                ).outcome
                 if outcome.agreed:
-                    self.adopt(outcome, Policy.load(path.parent))
+                    self.adopt(Ranker.load(path.parent))
             except QpqError as error:
                 log.warning("not restored: %r", error)
 

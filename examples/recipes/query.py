@@ -36,7 +36,7 @@ def query(*names: str, out: Path, tables: dict[str, object] | None = None, **var
     if not out.parent.is_dir():
         raise FileNotFoundError(f"{out.parent} is not a folder")
     text = "\n".join(source(f"{name}.sql") for name in names)
-    known = re.findall(r"(?:getvariable|setting|pairs)\('([^']+)'", text)
+    known = re.findall(r"(?:getvariable|setting|pairs|table_in)\('([^']+)'", text)
     report = [
         f"Warning: these queries have no setting {name}." for name in variables if name.lower() not in known
     ]
@@ -61,7 +61,7 @@ def query(*names: str, out: Path, tables: dict[str, object] | None = None, **var
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "queries", nargs=2, metavar="QUERY", help="one that reads a format, then one for a table"
+        "queries", nargs="+", metavar="QUERY", help="usually one that reads a format, then one for a table"
     )
     parser.add_argument(
         "--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="the queries' settings"

@@ -1,10 +1,7 @@
 -- A table of scores in Parquet or CSV: a row for each user and item, or a list of `recommendations` for each user.
 -- Needs `lists`. The settings `user`, `item` and `score` name the columns, if their names are not among those below.
-CREATE VIEW saved AS FROM query(if(
-    regexp_matches(setting('lists'), '\.(csv|tsv|txt)(\.gz|\.zst)?$', 'i'),
-    $$FROM read_csv(getvariable('lists'), header = true, all_varchar = true)$$,  -- As text, so that 007 stays 007.
-    $$FROM read_parquet(getvariable('lists'))$$
-));
+.read shared/table.sql
+CREATE VIEW saved AS FROM table_in('lists');
 SET VARIABLE present = (SELECT list(column_name) FROM (DESCRIBE saved));
 CREATE TABLE flat AS FROM query(if(
     'recommendations' IN getvariable('present'),

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -11,18 +12,19 @@ import time
 import urllib.error
 import urllib.request
 from contextlib import chdir
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
-from qpq_protocol import Cdn, ContentProvider, Identity, Peer, Policy, Terms, Trust, verify
+from qpq_protocol import Cdn, ContentProvider, Identity, Peer, Ranker, Terms, Trust, verify
 from qpq_protocol.cli.main import main
-from tests.deals import csv_rows
 from tests.peers import ANY_PORT, Process, free_address, meet
 
 ROOT = Path(__file__).parents[2]
 TRUST = ["certs/cp/cert.pem", "certs/cdn/cert.pem"]
+NEWCOMER = "signed-up-today"
 
 
 def from_readme(*commands, address=""):
@@ -79,6 +81,16 @@ def test_the_two_scripts_agree_and_a_second_run_is_refused_without_a_traceback()
         assert (again.finish().status, "already exists" in again.stderr) == (1, True)
 
 
+@pytest.mark.parametrize("method", ["savings", "tariff"])
+def test_the_scripts_of_the_other_methods_agree(method):
+    with example(f"{method}_cdn.py", ANY_PORT) as cdn:
+        address = next_match(cdn.popen.stdout, r"Listening on (\S+)")
+        with example(f"{method}_provider.py", address) as provider:
+            assert (provider.finish().status, cdn.finish().status) == (0, 0), provider.stderr + cdn.stderr
+    assert "Agreed" in provider.stdout and "Agreed" in cdn.stdout
+    assert verify(f"run/{method}/cp", TRUST).outcome == verify(f"run/{method}/cdn", TRUST).outcome
+
+
 def test_the_server_gives_each_provider_its_own_terms_and_folder():
     with example("cdn_server.py", ANY_PORT) as server:
         address = next_match(server.popen.stderr, r"Listening on (\S+)")
@@ -98,7 +110,7 @@ class Client:
     def __init__(self, service):
         self.address = next_match(service.popen.stderr, r"Listening on (\S+)")
 
-    def get(self, user="user-17"):
+    def get(self, user=NEWCOMER):
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with direct.open(f"http://{self.address}/lists/{user}", timeout=60) as response:
             return json.load(response)
@@ -109,50 +121,40 @@ class Client:
 
 def signed_by_the_service():
     folders = [path.parent for path in sorted(Path("run/service").glob("*/agreement.json"))]
-    return {folder: verify(folder, TRUST).outcome for folder in folders}
+    return {folder: verify(folder, ["certs/service/cert.pem", TRUST[1]]).outcome for folder in folders}
 
 
-def test_the_service_serves_the_baseline_then_renewed_policies_and_then_the_baseline_again():
-    address = free_address()
-    rows = [row for row in csv_rows(Path("market/cp/candidates.csv")) if row["user"] == "user-17"]
-    baseline = sorted(row["item"] for row in sorted(rows, key=lambda row: -float(row["revenue"]))[:5])
+def test_the_service_ranks_by_revenue_then_by_renewed_rules_and_then_by_revenue_again():
+    address, catalogue = free_address(), ContentProvider.load("market/cp").catalogue
+    offered = runpy.run_path(str(ROOT / "examples/provider_service.py"))["fresh_candidates"](
+        NEWCOMER, catalogue.items
+    )
+    usual = sorted(offered, key=offered.get, reverse=True)[:5]
     with example("provider_service.py", "--cdn", address, "--port", 0, "--window", 3) as service:
         client = Client(service)
-        assert client.get() == {"items": baseline, "agreement": None}
-        with pytest.raises(urllib.error.HTTPError, match="404"):
-            client.get("%3Cscript%3E")
+        assert client.get() == {"items": usual, "agreement": None}
         with example("cdn_server.py", address):
             first = client.agreed()
             second = client.agreed(other_than=first["agreement"])
-        assert (
-            eventually(lambda: (answer := client.get())["agreement"] is None and answer)["items"] == baseline
-        )
+            assert client.get(f"{NEWCOMER}?zone=nowhere")["items"] == usual
+        assert eventually(lambda: (answer := client.get())["agreement"] is None and answer)["items"] == usual
         service.popen.terminate()  # It is in the middle of calling a CDN that has gone.
         assert service.finish().status == 0
     signed = signed_by_the_service()
-    policies = {outcome.negotiation_id: Policy.load(folder)["user-17"] for folder, outcome in signed.items()}
+    rankers = {outcome.negotiation_id: Ranker.load(folder) for folder, outcome in signed.items()}
     for answer in (first, second):
-        assert set(answer["items"]) <= set(policies[answer["agreement"]])
-        assert len(answer["items"]) == 5
-        assert answer["items"] != baseline
+        rank = partial(rankers[answer["agreement"]].rank, seed=NEWCOMER, ignore_window=True)
+        assert answer["items"] == rank(catalogue.zones[0], list(offered), list(offered.values()), 5) != usual
     assert all(old.valid_until <= new.valid_from for old, new in pairwise(signed.values()))
 
 
 def test_the_service_goes_on_with_its_agreement_after_a_restart():
-    cdn = Peer(
-        Cdn.load("market/cdn"),
-        Terms(0.11, 0.3),
-        identity=Identity.load("certs/cdn"),
-        trust=TRUST[0],
-        out="run/cdn",
-    )
-    with (
-        cdn.serve(ANY_PORT) as server,
-        example("provider_service.py", "--cdn", server.address, "--port", 0) as service,
-    ):
-        before = Client(service).agreed()
+    with example("cdn_server.py", ANY_PORT) as server:
+        address = next_match(server.popen.stderr, r"Listening on (\S+)")
+        with example("provider_service.py", "--cdn", address, "--port", 0) as service:
+            before = Client(service).agreed()
     with example("provider_service.py", "--cdn", free_address(), "--port", 0) as service:
-        assert Client(service).get()["agreement"] == before["agreement"]
+        assert Client(service).get() == before
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs the openssl command")
