@@ -21,7 +21,7 @@ from qpq_protocol.leak_analysis.view import ObservedStep, View
 from qpq_protocol.market.model import UNIT, Role
 
 PINNED = 1e-4
-"""Bounds this close are an equation."""
+"""The width below which a pair of bounds counts as an equation."""
 
 _ROUNDING = 4 / UNIT
 _SOLVER_PRECISION = 1e-6
@@ -41,7 +41,7 @@ class Bounds:
     discount: float
     """The discount at which the margins stand."""
     unit: float | None
-    """In money, where a rebate gave it away."""
+    """The unit in money, where a rebate gave it away."""
     contradicted: frozenset[int] = frozenset()
     """Users whose later rounds fit no margins together with the earlier ones, and were set aside."""
 
@@ -51,7 +51,9 @@ class Bounds:
 
 
 def read_bounds(views: Sequence[View], users: int | None = None) -> list[Bounds]:
-    """From negotiations in which the party had the same terms and the same numbers. `users` takes the first few.
+    """Bound a party's margins, from negotiations in which it had the same terms and the same numbers.
+
+    With `users`, only the first so many are read.
 
     There is one reading, unless a provider's rebate was always held at an end of the range. It then acts as if
     the discount were fixed there, and each end gives a reading. The one with more rounds comes first.

@@ -31,12 +31,12 @@ class Estimate:
     """Whether the bounds alone put it clearly below another of the user's candidates."""
     scale_source: str | None = None
     gain: float | None = None
-    """In money, in the first negotiation that ended in a deal."""
+    """The party's gain in money, in the first negotiation that ended in a deal."""
     contradicted: int = 0
 
 
 def infer(views: Sequence[View], prior: Prior) -> Estimate:
-    """All the views are of one party in one market. Without a proposal, the answer is the prior's guess."""
+    """Estimate a party's secrets from views of it in one market. Without a proposal, that is the prior's guess."""
     market, beliefs, contradicted = views[0].market, [], 0
     scales: dict[View, Scale] = {}
     for group in _groups([view for view in views if view.moves]):
@@ -63,14 +63,14 @@ def infer(views: Sequence[View], prior: Prior) -> Estimate:
 
 
 def guess(market: PublicMarket, prior: Prior) -> Estimate:
-    """From the prior and the baseline, without negotiating."""
+    """Estimate the secrets from the prior and the baseline, without negotiating."""
     deviations = prior.means(market.block.baseline)
     nothing = np.zeros(len(deviations), bool)
     return Estimate(prior.level + deviations, deviations, np.zeros(len(deviations)), nothing, nothing)
 
 
 def from_whole_copy(role: Role, market: PublicMarket, secrets: Floats, prior: Prior) -> Estimate:
-    """The same reasoning, for a counterparty that is handed every noisy value, which no transcript can add to."""
+    """Estimate the secrets from every noisy value, which is the most that any transcript can give."""
     unit = max(prior.noise, prior.blur)
     margins = (secrets if role is Role.CP else -secrets * market.sizes) / unit
     evidence = Evidence(role, market, 0.0, Bounds(margins, margins, 0.0, unit), prior)
@@ -78,7 +78,7 @@ def from_whole_copy(role: Role, market: PublicMarket, secrets: Floats, prior: Pr
 
 
 def _groups(views: list[View]) -> list[list[View]]:
-    """Negotiations whose rounds fit one set of margins are read as one long negotiation."""
+    """Group the negotiations whose rounds fit one set of margins, so that each group reads as one long one."""
     groups: list[list[View]] = []
     for view in views:
         group = next((group for group in groups if _fit_together(group[0], view)), None)
@@ -98,7 +98,7 @@ def _fit_together(first: View, second: View) -> bool:
 
 
 def _pooled(beliefs: list[Belief], market: PublicMarket, prior: Prior) -> Belief:
-    """Readings of the same numbers complete each other. Readings under fresh noise average it out."""
+    """Join the beliefs into one. Those about the same numbers complete each other, and fresh noise averages out."""
     copies: list[Belief] = []
     for belief in beliefs:
         for index, known in enumerate(copies):
@@ -143,7 +143,7 @@ def _merged(first: Belief, second: Belief, market: PublicMarket, prior: Prior) -
 
 
 def _concluded(belief: Belief, market: PublicMarket, prior: Prior) -> Estimate:
-    """Let what is known of an item for some users inform the others, as if all were Gaussian.
+    """Turn a belief into an estimate. An item's value for some users informs the others, as if all were Gaussian.
 
     With `r` the item's share of the variance, `e` a candidate's move from its prior mean and `k` its certainty,
     the item's part is `r * sum(e / (1 - r k)) / (1 + r * sum(k / (1 - r k)))`.

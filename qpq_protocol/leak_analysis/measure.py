@@ -173,7 +173,7 @@ def _measure_kept(
 def measure(
     party: Party, views: Sequence[View], shown: Party, noise: float, notes: Sequence[str] = ()
 ) -> Leakage:
-    """`shown` is the party's noisy copy. It serves only for the figures under `whole_copy`."""
+    """Score what the views of DCR give away. `shown` is the party's noisy copy, for the figures under `whole_copy`."""
     market, role = views[0].market, role_of(party)
     truth = Truth.of(party, market)
     prior = truth.prior(noise)

@@ -35,7 +35,7 @@ class Exchange(NamedTuple):
     discount: float = 0.0
     totals: Totals | None = None
     fewest_users: int | None = None
-    """Behind any total. Only a rehearsal knows."""
+    """The fewest users behind any total. Only a rehearsal knows."""
     declined: bool = False
     """Whether a party said no after the totals had crossed."""
 
@@ -98,7 +98,7 @@ def _of_provider(provider: ContentProvider, exchanges: Sequence[Exchange]) -> Le
 
 
 def _of_cdn(cdn: Cdn, exchanges: Sequence[Exchange]) -> Leakage:
-    """The provider averages the tariffs that have the same groups. That helps it only if the noise changed."""
+    """Score the posted costs against the true ones, after averaging the tariffs that have the same groups."""
     deals = [exchange for exchange in exchanges if exchange.totals and not exchange.declined]
     catalogue, tariff, price, discount, totals, *_ = (deals or exchanges)[0]
     network = cdn.network(catalogue)

@@ -28,12 +28,12 @@ class Belief:
     high: Floats
     pinned: Flags
     levels: Floats
-    """For each user."""
+    """Each user's estimated level."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence:
-    """deviation = origin + slope * (margin per request), with `bounds` on the margins."""
+    """Bounds on the margins, read as bounds on the secrets: deviation = origin + slope * (margin per request)."""
 
     role: Role
     market: PublicMarket
@@ -176,7 +176,7 @@ class UserList:
         return constants, np.gradient(readings) + 1e-300
 
     def _constant_from_sizes(self, unit: float) -> float | None:
-        """Three items of different sizes that one link serves agree on one constant, and so give the cost itself."""
+        """The user's constant, if three items of different sizes agree on it, as those that one link serves do."""
         slopes = self._slopes[self._pinned][:_MOST_PAIRED]
         readings = self._pinned_readings(unit, 0.0)[:_MOST_PAIRED]
         first, second = np.nonzero(np.triu(np.abs(slopes[:, None] / slopes - 1) > 0.02))

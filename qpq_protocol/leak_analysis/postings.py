@@ -47,7 +47,7 @@ def read_answered(path: Path, workers: Workers) -> Answered:
 
 
 def rehearse_answer(provider: ContentProvider, cdn: Cdn, choices: Choices, workers: Workers) -> Answered:
-    """Without observed traffic, the reference is that of the provider's baseline."""
+    """Play one exchange in this process. Without observed traffic, the reference is that of the baseline."""
     table = as_table(expected_deliveries(provider, cdn)) if choices.observed is None else choices.observed
     posting = Posting.of(meter(cdn, provider.catalogue, Deliveries.load(table)))
     answer = answer_posting(provider, posting, choices.terms, workers)
@@ -85,7 +85,7 @@ def _of_provider(provider: ContentProvider, answers: Sequence[Answered]) -> Leak
 
 
 def _of_cdn(cdn: Cdn, answers: Sequence[Answered]) -> Leakage:
-    """The provider averages the postings that have the same links. That helps it only if the noise changed."""
+    """Score the posted costs against the true ones, after averaging the postings that have the same links."""
     first = answers[0].posting
     links = posted_links(cdn, first.catalogue)
     alike = [each.posting.links for each in answers if _shape(each.posting.links) == _shape(links)]
@@ -118,7 +118,7 @@ def _shape(links: Network) -> object:
 
 
 def _costs(links: Network) -> np.ndarray:
-    """In an order that the noise does not change."""
+    """Every link's cost, in an order that the noise does not change."""
     return np.concatenate(
         (links.link_costs[np.lexsort((links.link_caches, links.link_routes))], links.origin_costs)
     )

@@ -55,7 +55,7 @@ class Prior:
     level_slope: float
     """How a user's level goes with the mean deviation of its baseline."""
     deviations: tuple[Histogram, Histogram]
-    """For candidates outside the baseline, and inside it."""
+    """How the deviations are distributed outside the baseline, and inside it."""
     item_share: float
     """The share of the deviations' variance that an item has in common across users."""
     baseline_is_top: bool

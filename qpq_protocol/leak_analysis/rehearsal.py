@@ -10,7 +10,7 @@ from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.distributed.simulation import bargain
 from qpq_protocol.bargaining.party_model import PartyModel
 from qpq_protocol.compute.workers import Workers
-from qpq_protocol.leak_analysis.view import Deal, PublicMarket, View, joined
+from qpq_protocol.leak_analysis.view import ObservedDeal, PublicMarket, View, joined
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.provider import ContentProvider
@@ -47,7 +47,7 @@ def rehearse(
         gain = own.gain(offer.policy, discount, own.placement(round_))
         absolute = gain if disclose == "absolute" else None
         relative = share(gain, own.baseline_utility) if disclose == "relative" else None
-        view.deal = Deal(round_, joined(list(blocks), offer.policy), discount, absolute, relative)
+        view.deal = ObservedDeal(round_, joined(list(blocks), offer.policy), discount, absolute, relative)
     return view
 
 
@@ -73,7 +73,7 @@ def _typical_discount(terms: Terms) -> float:
 
 
 def made_up_cdn(provider: ContentProvider, terms: Terms, random: np.random.Generator) -> Cdn:
-    """Each zone reaches two caches of items that are often listed, and a hit saves more than the discount."""
+    """Make up a CDN. Each zone reaches two caches of often listed items, and a hit saves more than the discount."""
     catalogue = provider.catalogue
     listed = sum(
         np.bincount(block.public.items, 1.0 + block.public.baseline, len(catalogue.items))
@@ -102,7 +102,7 @@ def made_up_cdn(provider: ContentProvider, terms: Terms, random: np.random.Gener
 
 
 def made_up_provider(cdn: Cdn, terms: Terms, random: np.random.Generator) -> ContentProvider:
-    """Users in each of the CDN's zones, whose lists are drawn from its items and twice as many others."""
+    """Make up a provider with users in each of the CDN's zones, who list its items and twice as many others."""
     zones, own = sorted(set(cdn.links.zones)), cdn.placement.items
     items = list(dict.fromkeys([*own, *(f"uncached-{index}" for index in range(max(2 * len(own), _LIST)))]))
     users = min(max(len(zones), _USERS), _MOST_USERS)

@@ -25,7 +25,7 @@ class Scale(NamedTuple):
 
 
 def find_scale(readings: Sequence[Evidence], views: Sequence[View]) -> Scale:
-    """The readings are of the same views, the fullest first."""
+    """Find the money that a unit of the bounds stands for. The readings are of the same views, the fullest first."""
     evidence = readings[0]
     if evidence.bounds.unit:
         return Scale(evidence.bounds.unit, "the proposed rebate")

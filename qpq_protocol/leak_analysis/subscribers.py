@@ -13,8 +13,9 @@ _MOST_TRIED = 1000
 
 
 def subscribers(provider: ContentProvider, random: np.random.Generator, *, lists_cross: bool) -> Subscribers:
-    """A row is singled out if it alone is the best match: by favourites among its candidates, then in its baseline.
+    """Measure the share of the rows that a few known favourites single out.
 
+    A row is singled out if it alone is the best match: by favourites among its candidates, then in its baseline.
     That is all that the market says of a row. Zones and proposals can only narrow the choice further.
     """
     from scipy.sparse import csr_array, vstack

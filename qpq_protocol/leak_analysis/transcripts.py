@@ -8,7 +8,7 @@ from qpq_protocol.audit.verify import kept_transcript
 from qpq_protocol.bargaining.distributed.consensus import Offer
 from qpq_protocol.bargaining.distributed.stopping import Report
 from qpq_protocol.compute.workers import Workers
-from qpq_protocol.leak_analysis.view import Deal, PublicMarket, View, joined
+from qpq_protocol.leak_analysis.view import ObservedDeal, PublicMarket, View, joined
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.choices import MethodName
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
@@ -24,7 +24,7 @@ def method_of(path: Path) -> MethodName:
 
 
 def read_view(path: Path, role: Role, workers: Workers) -> tuple[View, pb.Statement]:
-    """Of a negotiation by DCR. Any node's transcript will do, since all hold the same messages."""
+    """Read the counterparty's view of `role` under DCR, and the statement. Any node's transcript will do."""
     log, blocks = kept_transcript(path)
     views: list[View] = []
 
@@ -50,7 +50,7 @@ def read_view(path: Path, role: Role, workers: Workers) -> tuple[View, pb.Statem
     if statement.agreed:
         market = referee.decoded
         gain, policy = getattr(statement, role).gain, joined(list(market.blocks), market.policy)
-        view.deal = Deal(
+        view.deal = ObservedDeal(
             referee.policy_round, policy, market.discount, gain.absolute or None, gain.relative or None
         )
     return view, statement

@@ -9,7 +9,7 @@ from qpq_protocol._util.arrays import Flags, Floats, Indices
 from qpq_protocol.leak_analysis.inference import Estimate
 from qpq_protocol.leak_analysis.prior import Histogram, Prior
 from qpq_protocol.leak_analysis.report import TOLERANCES, Accuracy, Discovery, Exposure, Finding
-from qpq_protocol.leak_analysis.view import Deal, PublicMarket
+from qpq_protocol.leak_analysis.view import ObservedDeal, PublicMarket
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 
@@ -23,7 +23,7 @@ class Truth(ABC):
     values: Floats
     """For each candidate, its revenue, or its cost per GB."""
     levels: Floats
-    """For each user."""
+    """Each user's level: its mean revenue, or its zone's origin cost."""
     baseline_is_top = False
 
     @staticmethod
@@ -41,7 +41,7 @@ class Truth(ABC):
             self._level(), self._level_slope(residuals), histograms, share, self.baseline_is_top, noise
         )
 
-    def gain(self, price: float, deal: Deal) -> float:
+    def gain(self, price: float, deal: ObservedDeal) -> float:
         block = self.market.block
         change = deal.policy.dense(0, len(self.values)) - block.baseline
         return float(
@@ -75,7 +75,7 @@ class Revenues(Truth):
         self.baseline_is_top = all(block.baseline_is_top() for block in provider.blocks)
 
     def amounts(self, guessed: Estimate, inferred: Estimate, limit: Estimate | None) -> dict[str, Exposure]:
-        """A difference is from the one revenue of the user's that the counterparty is surest of."""
+        """Score the revenues, and their differences from each user's revenue that the counterparty is surest of."""
         market, typical = self.market, float(np.abs(self.values).mean())
         order = np.lexsort((-inferred.certainty - inferred.pinned, market.owners))
         anchors = order[market.block.offsets[:-1]]
@@ -128,7 +128,7 @@ class Costs(Truth):
         self._cached = network.hits(zones, market.block.items) > 0
 
     def amounts(self, guessed: Estimate, inferred: Estimate, limit: Estimate | None) -> dict[str, Exposure]:
-        """The counterparty sees a zone's costs but not the caches' names, so it is granted which is which."""
+        """Score the links' costs and savings. The counterparty sees no cache's name, so it is told which is which."""
         network = self._network
         count = len(network.origin_costs)
         routes = np.concatenate([np.arange(count), np.repeat(np.arange(count), np.diff(network.offsets))])
@@ -152,7 +152,7 @@ class Costs(Truth):
         }
 
     def cached(self, inferred: Estimate) -> dict[str, Discovery]:
-        """The guess is that the items on the most lists are cached, as many as really are."""
+        """Score what is found to be cached, beside a guess of the items on the most lists, as many as are cached."""
         block, cached = self.market.block, self._cached
         savings = (self.levels[self.market.owners] - self.values)[cached]
         usual = savings.mean() if len(savings) else np.inf

@@ -95,7 +95,7 @@ class ObservedStep:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Deal:
+class ObservedDeal:
     """What the counterparty learns from a signed deal: the policy, the discount, and any disclosed gain."""
 
     round: int
@@ -113,7 +113,7 @@ class View:
     terms: Terms
     market: PublicMarket
     moves: list[ObservedStep] = field(default_factory=list)
-    deal: Deal | None = None
+    deal: ObservedDeal | None = None
 
     def record(self, consensus: Consensus, offer: Offer) -> None:
         """Note an offer by the party, before the consensus takes it."""
