@@ -1,4 +1,4 @@
-"""What noise and lies do to a deal at today's prices, and how exposed subscribers are. Nothing here is timed."""
+"""What noise does to a deal at today's prices, and how exposed subscribers are. Nothing here is timed."""
 
 import math
 import statistics
@@ -48,20 +48,6 @@ def measure(scratch: Path, ratings: Path) -> Iterator[Row]:
                 noisy = Protection(scale, 1, key=bytes([seed]) * 32).noisy_copy(truth.parties[side])
                 kept.append(math.prod(truth.gains_if_shown(side, noisy)) / math.prod(truth.fair))
             yield Row(f"Noise of {share:.0%} of {name} stake", _product_kept(kept))
-    lies = (
-        ("A provider understates the revenues outside its baseline", _understated),
-        ("A CDN overstates its caches' costs", _overstated),
-    )
-    for side, (name, lie) in enumerate(lies):
-        extra = [
-            max(truth.gains_if_shown(side, lie(truth, size))[side] for size in (0, 0.1, 0.25, 0.5, 0.75))
-            / truth.fair[side]
-            - 1
-            for truth in markets
-        ]
-        yield Row(
-            name, f"it gains a median of {statistics.median(extra):.0%} more, and {max(extra):.0%} at most"
-        )
     yield _caching(scratch)
     provider = movielens(ratings, users=600, candidates=50).provider()
     exposed = leakage(provider, terms=TERMS, method="ccr").subscribers
@@ -110,26 +96,3 @@ def _product_kept(kept: list[float]) -> str:
     return (
         f"keeps a median of {statistics.median(kept):.1%} of the product, and {min(kept):.1%} at worst{lost}"
     )
-
-
-def _understated(truth: _Truth, size: float) -> ContentProvider:
-    """By that share of the rebate on each."""
-    provider, terms = truth.parties[0], truth.terms
-    rebates = size * terms.price * terms.discount * provider.catalogue.sizes
-    blocks = [
-        replace(b, revenue=b.revenue - rebates[b.public.items] * ~b.public.baseline) for b in provider.blocks
-    ]
-    return replace(provider, blocks=blocks)
-
-
-def _overstated(truth: _Truth, size: float) -> Cdn:
-    """By that share of the way to the origin's cost."""
-    cdn = truth.parties[1]
-    links = cdn.links
-    origins = {
-        zone: cost
-        for zone, cache, cost in zip(links.zones, links.caches, links.costs, strict=True)
-        if cache == "origin"
-    }
-    costs = links.costs + size * (np.array([origins[zone] for zone in links.zones]) - links.costs)
-    return replace(cdn, links=replace(links, costs=costs))
