@@ -179,11 +179,14 @@ CASES = (
     Case("CDN posts a false placement", false_placement, "cdn"),
     Case("CDN understates the reference", understated_reference, "cdn", share_only=True),
     Case(
-        "The same, against `--observed`", partial(understated_reference, checked=True), "cdn", share_only=True
+        "The same, if the provider gives `--observed`",
+        partial(understated_reference, checked=True),
+        "cdn",
+        share_only=True,
     ),
     Case("CDN logs 10% of hits as misses", false_logs, share_only=True),
     Case("Nothing changes, but for chance", chance),
-    Case("A cached hit takes 5% of plays", hit_release),
+    Case("A cached release takes 5% of plays", hit_release),
 )
 
 

@@ -75,7 +75,6 @@ def _reranking(market: Market) -> dict[str, float]:
     return {
         "CDN's gain if the provider re-ranks by profit without a deal, over its profit": alone / profit,
         "CDN's gain if it does so under a deal, less that without one": (broken - alone) / profit,
-        "CDN's gain if it does so under a deal, less any loss without one": (broken - min(alone, 0)) / profit,
     }
 
 

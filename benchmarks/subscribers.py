@@ -208,8 +208,12 @@ def _by_groups(trial: Trial, before: Ask, after: Ask) -> Flags:
     for _ in range(6):
         shares = trial.random.integers(12, size=len(suspects)) / 11
         tables = trial.posting({"edge": 0.2 * trial.price, "origin": 0.8 * trial.price}, edge=shares)
-        fall = _baseline_by_group(before(tables)) - _baseline_by_group(after(tables))
-        suspects &= ~(np.abs(fall) < 1e-6).all(axis=0)
+        nights = before(tables), after(tables)
+        if all(night.referee.deal for night in nights):
+            fall = np.subtract(*map(_baseline_by_group, nights))[0]
+            whole = np.subtract(*(night.referee.deal.totals.baseline_gigabytes for night in nights))
+            unlisted = whole - np.nansum(fall[np.unique(shares, return_index=True)[1]])
+            suspects &= np.nan_to_num(fall, nan=unlisted) > 1e-6
     return suspects
 
 
