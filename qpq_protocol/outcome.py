@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from qpq_protocol.market.policy import Policy
+    from qpq_protocol.market.ranking.ranker import Ranker
 
 Status = Literal["agreed", "no_deal"]
 
@@ -83,12 +84,17 @@ class Outcome:
         baseline_utility: Each side's profit without a deal, in money. Under a savings share, the CDN's is that
             of all the traffic that it metered.
         policy: The provider's policy to serve: the baseline after no deal. None for the CDN, and on a cluster.
+        ranker: For the provider under a savings share, the rule that gives the same gains at request time. It is
+            None where own rules or an own solver leave no such rule, and a note then says so.
         negotiation_id: The id in the signed statement. None after `solve`.
         valid_from: When the agreement starts to hold, as signed.
         valid_until: When it stops holding.
         noisy: Whether a party negotiated on a noisy copy. `gap` and that party's disclosed gain are then
             the copy's.
-        details: Further figures by name, such as `break_even_share`. They stay on this side.
+        confirmed: Whether the node at the other end has said that it holds both signatures too. The outcome binds
+            either way. None after `solve` and `verify`.
+        details: Further figures by name, such as `break_even_share`, or NaN where one cannot be known. They stay
+            on this side.
         notes: Private explanations for this side's operator.
     """
 
@@ -104,10 +110,12 @@ class Outcome:
     money: Gains
     baseline_utility: Gains
     policy: "Policy | None" = field(default=None, repr=False)
+    ranker: "Ranker | None" = field(default=None, repr=False, compare=False)
     negotiation_id: str | None = None
     valid_from: datetime | None = None
     valid_until: datetime | None = None
     noisy: bool = False
+    confirmed: bool | None = field(default=None, compare=False)
     details: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
@@ -134,7 +142,8 @@ class Outcome:
             "valid_from": self.valid_from and self.valid_from.isoformat(),
             "valid_until": self.valid_until and self.valid_until.isoformat(),
             "noisy": self.noisy,
-            "details": self.details,
+            "confirmed": self.confirmed,
+            "details": {name: None if math.isnan(value) else value for name, value in self.details.items()},
             "notes": list(self.notes),
         }
 
@@ -144,6 +153,8 @@ _DETAILS = {
     "cp_gain_alone": "Provider's gain by re-ranking alone",
     "forecast_rebate": "Rebate, by the provider's forecast",
     "forecast_saving": "Saving, by the provider's forecast",
+    "gain_error": "Gain's standard error, if the users are a sample",
+    "saving_error": "Saving's standard error, likewise",
     "noisy_gain": "Gain on the noisy data",
     "remainder_gigabytes": "GB not reported by group",
 }

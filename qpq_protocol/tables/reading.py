@@ -125,7 +125,7 @@ def _table_notes(table: Table, record: TableRecord) -> Iterator[str]:
                 yield f"{record.source}: the column {quoted(unused.pop(near[0]))} is ignored; did you mean {name}?"
         elif name in record.absent and not column.always_noted:
             yield f"{record.source}: the column {name} is empty, so {column.if_absent}."
-        elif column.always_noted and (empty := record.empty_cells.get(name)):
+        elif (column.always_noted or column.gaps_noted) and (empty := record.empty_cells.get(name)):
             default = quoted(column.default) if isinstance(column.default, str) else column.default
             yield f"{record.source}: {name} is empty in {empty:,} of {record.rows:,} rows, and is {default} there."
     if unused and record.absent:
@@ -155,10 +155,10 @@ def share_of(requests: Floats | None, chosen: Sequence[int]) -> str:
     return f" ({'under 0.1%' if 0 < share < 0.001 else f'{share:.1%}'.replace('.0%', '%')} of the requests)"
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str], width: int = 40) -> str:
     """The first few names in quotes, and a count of the rest."""
     more = f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
-    return ", ".join(quoted(name, 40) for name in names[:_LISTED]) + more
+    return ", ".join(quoted(name, width) for name in names[:_LISTED]) + more
 
 
 def _either(names: Sequence[str]) -> str:
