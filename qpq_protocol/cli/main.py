@@ -23,6 +23,7 @@ COMMANDS = {
     "demo": "run a whole negotiation between two local processes",
     "certs": "make an identity",
     "scenario": "make the tables of a sample market",
+    "placement": "make the placement of caches that evict, from their deliveries",
     "solve": "find the fair policy from both parties' tables",
     "negotiate": "find it with a partner, without sharing tables",
     "verify": "check an audit log or an agreement offline",

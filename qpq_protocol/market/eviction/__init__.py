@@ -1,0 +1,1 @@
+"""A placement for caches that evict, made from their deliveries."""
