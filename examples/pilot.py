@@ -1,8 +1,8 @@
-"""The whole loop on a real cache: meter a window, negotiate a tariff, serve the policy, and settle from the log.
+"""The whole loop on a cache that evicts: from nginx's log to a deal on the saving, and from its next logs to invoices.
 
 python examples/pilot.py [--out run/pilot]
 
-It needs nginx and DuckDB. All traffic stays on loopback, and is about 9,000 requests.
+It needs nginx and DuckDB. All traffic stays on loopback, and is about 50,000 requests.
 """
 
 import argparse
@@ -13,87 +13,51 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-from pyarrow.csv import write_csv
+from pyarrow.csv import read_csv
 from recipes.query import query
+from rehearsal import SLOTS, ZONES, Audience, Lists, Play, save_rows
 
-from qpq_protocol import Cdn, ContentProvider, Identity, Outcome, Peer, Policy, QpqError, Terms, settle
+from qpq_protocol import Cdn, ContentProvider, Identity, Outcome, Peer, QpqError, Terms, settle
+from qpq_protocol.market.eviction.placement import fit_placement
 
-ZONES, TITLES, CACHED, USERS, CANDIDATES, SLOTS = ("east", "west"), 300, 60, 200, 25, 4
-PLAYS_A_USER, FOLLOW_RATE = 10, 0.7
 # A segment of 10 kB stands for 1 GB, so the price and the costs per GB are 100,000 times today's.
-SEGMENT_BYTES, PRICE, HIT_COST, MISS_COST, DISCOUNT = 10_000, 1000.0, 100.0, 700.0, 0.2
+SEGMENT_BYTES, PRICE, HIT_COST, MISS_COST, SHARE = 10_000, 1000.0, 100.0, 700.0, 0.6
+CONFIG = Path(__file__).with_suffix(".conf").read_text()
+PIPELINED = 200
 
 
-class Market:
-    """Made-up titles and viewers, and each side's tables in `folder`."""
+class Window(NamedTuple):
+    """Some viewing, and what the log says of it."""
 
-    def __init__(self, folder: Path, rng: np.random.Generator) -> None:
-        self.titles = [f"title-{number:03}" for number in range(TITLES)]
-        self.segments = dict(zip(self.titles, rng.integers(1, 4, TITLES).tolist(), strict=True))
-        self.popularity = (zipf := np.arange(1, TITLES + 1) ** -0.5) / zipf.sum()
-        self.zones = {f"user-{number:03}": ZONES[number % len(ZONES)] for number in range(USERS)}
-        self.placed = [(zone, title) for zone in ZONES for title in self.draw(rng, CACHED)]
-        sizes = {title: count * SEGMENT_BYTES / 1e9 for title, count in self.segments.items()}
-        candidates = []
-        for user in self.zones:  # The baseline is each user's most profitable titles.
-            margins = np.sort(rng.uniform(0.03, 0.04, CANDIDATES))[::-1]
-            for rank, title in enumerate(self.draw(rng, CANDIDATES)):
-                revenue = PRICE * sizes[title] + margins[rank]
-                candidates.append({"user": user, "item": title, "revenue": revenue, "baseline": rank < SLOTS})
-        tables: dict[str, list[dict[str, Any]]] = {
-            "cp/candidates": candidates,
-            "cp/users": [
-                {
-                    "user": user,
-                    "zone": zone,
-                    "weight": PLAYS_A_USER,
-                    "follow_rate": FOLLOW_RATE,
-                    "slots": SLOTS,
-                }
-                for user, zone in self.zones.items()
-            ],
-            "cp/items": [{"item": title, "size": size} for title, size in sizes.items()],
-            "cdn/links": [
-                {"zone": zone, "cache": cache, "cost": cost}
-                for zone in ZONES
-                for cache, cost in ((zone, HIT_COST), ("origin", MISS_COST))
-            ],
-            "cdn/placement": [{"cache": zone, "item": title} for zone, title in self.placed],
-        }
-        for name, rows in tables.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            write_csv(pa.Table.from_pylist(rows), folder / f"{name}.csv")
-        self.provider, self.cdn = ContentProvider.load(folder / "cp"), Cdn.load(folder / "cdn")
-        self.baseline = Policy.baseline(self.provider)
+    plays: list[Play]
+    deliveries: Path
 
-    def draw(self, rng: np.random.Generator, count: int) -> list[str]:
-        """Distinct titles, by popularity."""
-        return [self.titles[at] for at in rng.choice(TITLES, count, replace=False, p=self.popularity)]
+    def hit_ratio(self, zone: str | None = None) -> float:
+        rows = [row for row in read_csv(self.deliveries).to_pylist() if zone in (None, row["zone"])]
+        return float(
+            np.average([row["cache"] == "hit" for row in rows], weights=[row["gigabytes"] for row in rows])
+        )
 
 
 @contextmanager
-def edge(program: str, market: Market, folder: Path) -> Iterator[int]:
+def edge(program: str, config: str, audience: Audience, folder: Path) -> Iterator[int]:
     """Run nginx as an origin and a caching edge, and yield the edge's port."""
-    for title, count in market.segments.items():
-        (home := folder / "origin/titles" / title).mkdir(parents=True)
-        for segment in range(count):
-            (home / f"{segment}.ts").write_bytes(bytes(SEGMENT_BYTES))
+    for title in audience.titles:
+        (folder / "origin/titles" / title).mkdir(parents=True)
+        for url in audience.urls(title):
+            (folder / f"origin{url}").write_bytes(bytes(SEGMENT_BYTES))
     with ExitStack() as stack:
         probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(2)]
         origin_port, edge_port = (probe.getsockname()[1] for probe in probes)
-    placed = " ".join(f"{zone}/{title} 0;" for zone, title in market.placed)
-    config = Path(__file__).with_suffix(".conf").read_text()
-    for name, value in (("origin_port", origin_port), ("edge_port", edge_port), ("placed", placed)):
-        config = config.replace(f"@{name}", str(value))
+    config = config.replace("@origin_port", str(origin_port)).replace("@edge_port", str(edge_port))
     (folder / "nginx.conf").write_text(config)
     command = [program, "-p", str(folder.resolve()), "-c", "nginx.conf", "-e", "stderr"]
     with subprocess.Popen(command, env={"TZ": "UTC"}) as nginx:
@@ -108,106 +72,129 @@ def edge(program: str, market: Market, folder: Path) -> Iterator[int]:
             nginx.kill()
 
 
-def fetch(port: int, market: Market, zone: str, plays: list[tuple[str, str]]) -> None:
-    """Every segment of some plays, each a title and its marks, pipelined on one connection."""
-    urls = [
-        f"/titles/{title}/{n}.ts?{marks}" for title, marks in plays for n in range(market.segments[title])
-    ]
-    if not urls:
-        return
-    heads = (f"GET {url} HTTP/1.1\r\nHost: {zone}\r\n" for url in urls)
-    with socket.create_connection(("127.0.0.1", port), timeout=30) as link, link.makefile("rb") as answers:
-        link.sendall(("\r\n".join(heads) + "Connection: close\r\n\r\n").encode())
-        if answers.read().count(b"HTTP/1.1 200 OK\r\n") != len(urls):  # A segment holds only zeros.
-            sys.exit("nginx did not deliver every segment.")
-
-
-def watch(
-    port: int, market: Market, policy: Policy, start: datetime, rng: np.random.Generator
-) -> list[datetime]:
-    """One window of viewing, with lists drawn from the policy. Returns its start and its end."""
-    for user, zone in market.zones.items():
-        plays, baseline = [], market.baseline[user]
-        for _ in range(rng.poisson(PLAYS_A_USER)):
-            marks = f"play={rng.integers(2**63):x}"
-            if rng.random() < FOLLOW_RATE:
-                title = policy.sample(user, rng)[rng.integers(SLOTS)]
-                marks += "&rec=old" if title in baseline else "&rec=new"
-            else:
-                (title,) = market.draw(rng, 1)
-            plays.append((title, marks))
-        fetch(port, market, zone, plays)
-    return [start, next_second()]
-
-
-def next_second() -> datetime:
-    """Wait for a new second, since that is all that the log's times tell apart."""
-    second = int(time.time() + 0.05) + 1
+def fetch(port: int, requests: Iterable[tuple[str, str]]) -> tuple[datetime, datetime]:
+    """Get each zone's URL from the edge. Returns a start and an end, between which the log has just these."""
+    heads = [f"GET {url} HTTP/1.1\r\nHost: {zone}\r\n" for zone, url in requests]
+    start = datetime.now(UTC).replace(microsecond=0)
+    for batch in (heads[at : at + PIPELINED] for at in range(0, len(heads), PIPELINED)):
+        with (
+            socket.create_connection(("127.0.0.1", port), timeout=30) as link,
+            link.makefile("rb") as answers,
+        ):
+            link.sendall(("\r\n".join(batch) + "Connection: close\r\n\r\n").encode())
+            if answers.read().count(b"HTTP/1.1 200 OK\r\n") != len(batch):  # A segment holds only zeros.
+                sys.exit("nginx did not deliver every segment.")
+    second = int(time.time() + 0.05) + 1  # The log's times tell only seconds apart, so wait for a new one.
     time.sleep(second + 0.05 - time.time())
-    return datetime.fromtimestamp(second, UTC)
+    return start, datetime.fromtimestamp(second, UTC)
 
 
-def hit_rate(log: Path, start: datetime, end: datetime) -> float:
-    """The share of the segments that nginx says it served from its cache."""
-    seconds = (start + timedelta(seconds=n) for n in range((end - start).seconds))
-    stamps = {f"[{second:%d/%b/%Y:%T}" for second in seconds}
-    lines = (line.split() for line in log.read_text().splitlines())
-    return float(np.mean([words[-1] == "HIT" for words in lines if words[3] in stamps]))
+def watch(port: int, audience: Audience, lists: Lists, out: Path, name: str) -> Window:
+    """Let the viewers follow the lists for a window, and make its deliveries from nginx's log."""
+    plays, table = list(audience.watch(lists)), out / f"{name}.csv"
+    start, end = fetch(port, ((audience.zones[p.user], url) for p in plays for url in audience.urls(p.title)))
+    query("nginx", "deliveries", out=table, logs=out / "nginx/access.log", start=start, end=end)
+    return Window(plays, table)
 
 
-def negotiate(market: Market, out: Path, trust: dict[str, Path]) -> Outcome:
-    """Both sides run here. The CDN checks the declared baseline against its meters. Returns the provider's view."""
+def save_links(folder: Path) -> None:
+    """All that the CDN knows beside its log: what a hit costs, and what a miss does."""
+    folder.mkdir(parents=True)
+    costs = [
+        (zone, cache, cost) for zone in ZONES for cache, cost in ((zone, HIT_COST), ("origin", MISS_COST))
+    ]
+    save_rows(
+        folder / "links.csv", [{"zone": zone, "cache": cache, "cost": cost} for zone, cache, cost in costs]
+    )
+
+
+def trust_in(out: Path) -> dict[str, Path]:
+    return {role: out / "certs" / role / "cert.pem" for role in ("cp", "cdn")}
+
+
+def negotiate(out: Path, terms: Terms, method: str) -> tuple[Outcome, Outcome]:
+    """Both sides run here, each on its own folder. Returns the provider's view of the deal, and the CDN's."""
+    trust = trust_in(out)
     identities = {role: Identity.generate(role) for role in trust}
     for role, identity in identities.items():
         identity.save(trust[role].parent)
 
     def peer(party: ContentProvider | Cdn, role: str, other: str, **own: Any) -> Peer:
         options = {"identity": identities[role], "trust": trust[other], "out": out / "deal" / role, **own}
-        return Peer(party, Terms(PRICE, DISCOUNT), method="tariff", **options)
+        return Peer(party, terms, method=method, **options)
 
-    cdn = peer(market.cdn, "cdn", "cp", exact_costs=True, observed=out / "before.csv")
+    cdn = peer(Cdn.load(out / "market/cdn"), "cdn", "cp", exact_costs=True, observed=out / "before.csv")
     with ThreadPoolExecutor(1) as pool, cdn.listen("127.0.0.1:0") as listener:
         theirs = pool.submit(listener.accept, timeout=60)
-        outcome = peer(market.provider, "cp", "cdn").negotiate(listener.address)
-        theirs.result()
-    return outcome
+        outcome = peer(ContentProvider.load(out / "market/cp"), "cp", "cdn").negotiate(listener.address)
+    if not outcome.agreed:
+        sys.exit(f"No deal: {outcome.reason}.")
+    return outcome, theirs.result()
 
 
-def pilot(program: str, out: Path, rng: np.random.Generator) -> bool:
-    """Whether the rebate and the CDN's gain came out as forecast, within chance."""
-    market, log = Market(out / "market", rng), out / "nginx/access.log"
-    trust = {role: out / "certs" / role / "cert.pem" for role in ("cp", "cdn")}
-    with edge(program, market, log.parent) as port:
-        for zone, title in market.placed:  # Fill the caches.
-            fetch(port, market, zone, [(title, "")])
-        before = watch(port, market, market.baseline, next_second(), rng)
-        query("nginx", "observed", out=out / "before.csv", logs=log, start=before[0], end=before[1])
-        outcome = negotiate(market, out, trust)
-        if not (outcome.agreed and outcome.policy):
-            sys.exit(f"No deal: {outcome.reason}.")
-        during = watch(port, market, outcome.policy, before[1], rng)
-    query("nginx", "observed", out=out / "during.csv", logs=log, start=during[0], end=during[1])
-    query(
-        "nginx", "traffic", out=(traffic := out / "traffic.csv"), logs=log
-    )  # `settle` keeps the window's rows.
-    ours = settle(out / "deal/cp", traffic, trust=trust)
-    meters: dict[str, Any] = {"observed": out / "before.csv", "observed_during": out / "during.csv"}
-    theirs = settle(out / "deal/cdn", traffic, trust=trust, cdn=market.cdn, **meters)
-    gain = theirs.realised
-    assert gain and gain.expected_gain is not None
+def selfish_lists(audience: Audience, placement: dict[str, list[Any]], before: Window) -> Lists:
+    """What earns the provider most, rebate included, by the placement and the references that the CDN posted."""
+    shares = {(cache, title): share for cache, title, share in zip(*placement.values(), strict=True)}
+    usual = {zone: before.hit_ratio(zone) for zone in ZONES}
 
-    print(
-        f"Hit rate: {hit_rate(log, *before):.1%} before the deal, and {hit_rate(log, *during):.1%} under it."
-    )
-    print(f"{'':<22}{'measured':>10}{'standard error':>16}{'forecast':>10}")
-    rows = {
-        "Rebate, by provider": (ours.rebate, ours.rebate_error, ours.expected_rebate),
-        "Rebate, by CDN": (theirs.rebate, theirs.rebate_error, theirs.expected_rebate),
-        "CDN's realised gain": (gain.gain, gain.error, gain.expected_gain),
-    }
-    for label, (measured, error, forecast) in rows.items():
-        print(f"{label:<22}{measured:>10.3f}{error:>16.3f}{forecast:>10.3f}")
-    return all(abs(measured - forecast) <= 3 * error for measured, error, forecast in rows.values())
+    def best(user: str, zone: str) -> list[str]:
+        def earns(title: str) -> float:
+            saving = (
+                audience.sizes[title] * (shares.get((zone, title), 0) - usual[zone]) * (MISS_COST - HIT_COST)
+            )
+            return audience.profits[user][title] + SHARE * saving
+
+        return sorted(audience.profits[user], key=earns)[-SLOTS:]
+
+    return {user: best(user, zone) for user, zone in audience.zones.items()}.__getitem__
+
+
+def lost_profit(audience: Audience, window: Window) -> float:
+    """How much less the recommended plays earned the provider than plays from its baseline would have."""
+    profits = audience.profits
+    usual = {user: np.mean([profits[user][title] for title in audience.baseline(user)]) for user in profits}
+    return sum(usual[play.user] - profits[play.user][play.title] for play in window.plays if play.recommended)
+
+
+def pilot(program: str, out: Path, rng: np.random.Generator) -> None:
+    audience = Audience(rng, titles=800, users=500, plays=10, segment_bytes=SEGMENT_BYTES, price=PRICE)
+    audience.save(out / "market/cp")
+    save_links(tables := out / "market/cdn")
+    with edge(program, CONFIG, audience, out / "nginx") as port:
+        watch(port, audience, audience.baseline, out, "filling")
+        before = watch(port, audience, audience.baseline, out, "before")
+        fitted = fit_placement(
+            tables, before.deliveries, out / "market/cp/items.csv", out=tables / "placement.csv"
+        )
+        outcome, at_cdn = negotiate(out, Terms(PRICE, savings_share=SHARE), "savings")
+        assert outcome.policy
+        conduct = {
+            "agreed": audience.following(outcome.policy),
+            "selfish": selfish_lists(audience, fitted.table, before),
+            "baseline": audience.baseline,
+        }
+        windows = {name: watch(port, audience, lists, out, name) for name, lists in conduct.items()}
+
+    misfit = max(cache.misfit or 0.0 for cache in fitted.caches)
+    print(f"Without a deal the hit ratio is {before.hit_ratio():.1%}. The model's misfit is {misfit:.1%}.")
+    print(f"{'Lists served':<14}{'hit ratio':>10}{'saving':>9}{'rebate':>9}{'provider':>10}{'CDN':>8}")
+    row = "{:<14}{:>10}{:>9.2f}{:>9.2f}{:>+10.2f}{:>+8.2f}".format
+    saving, rebate = outcome.details["forecast_saving"], outcome.details["forecast_rebate"]
+    print(row("(forecast)", "", saving, rebate, outcome.money.cp, at_cdn.money.cdn))
+    for name, window in windows.items():  # Each is settled as if it were the agreement's whole window.
+        ours = settle(out / "deal/cp", window.deliveries, trust=trust_in(out))
+        meters: dict[str, Any] = {"cdn": Cdn.load(tables), "observed": before.deliveries}
+        theirs = settle(out / "deal/cdn", window.deliveries, trust=trust_in(out), **meters)
+        if ours.rebate != theirs.rebate:
+            sys.exit(f"The provider claims {ours.rebate}, and the CDN finds {theirs.rebate}.")
+        assert theirs.realised
+        gains = ours.rebate - lost_profit(audience, window), theirs.realised.gain
+        print(row(name, f"{window.hit_ratio():.1%}", ours.saving, ours.rebate, *gains))
+    print(f"Both sides found the same rebates. The tables and the log are in {out}.")
+
+
+def find_nginx() -> str | None:
+    return shutil.which("nginx", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin"]))
 
 
 def main() -> None:
@@ -217,18 +204,13 @@ def main() -> None:
     args = parser.parse_args()
     if args.out.exists():
         parser.error(f"{args.out} already exists")
-    if not (program := shutil.which("nginx", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin"]))):
+    if not (program := find_nginx()):
         parser.error("nginx is missing. On Debian: apt-get install nginx-light")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped."))  # So that nginx is stopped too.
     try:
-        as_forecast = pilot(program, args.out, np.random.default_rng(args.seed))
+        pilot(program, args.out, np.random.default_rng(args.seed))
     except (QpqError, OSError) as error:
         sys.exit(str(error))
-    if not as_forecast:
-        sys.exit("A figure is more than three standard errors from its forecast.")
-    print(
-        f"All are within three standard errors of their forecasts. The tables and the log are in {args.out}."
-    )
 
 
 if __name__ == "__main__":
