@@ -3,6 +3,7 @@
 python -m benchmarks.placement
 """
 
+import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -69,11 +70,17 @@ def _million_rows(folder: Path) -> Row:
     columns = [Coded(zones, zone), Coded(items, item), Coded(caches, cache), rng.uniform(0.1, 5, rows)]
     write_table(folder / "observed.csv", ("zone", "item", "cache", "gigabytes"), [columns])
     words = "placement --data . --observed observed.csv --sizes sizes.csv --out placement.csv"
-    began = time.perf_counter()
+    began, cpu_before = time.perf_counter(), _children_seconds()
     with Process(*words.split(), cwd=folder) as process:
         if process.finish().status:
             raise RuntimeError(process.stderr)
-    return Row("`qpq placement` on a million rows of deliveries", f"{time.perf_counter() - began:.1f} s")
+    seconds, cpu = time.perf_counter() - began, _children_seconds() - cpu_before
+    return Row("`qpq placement` on a million rows of deliveries", f"{seconds:.1f} s; {cpu:.1f} s of CPU")
+
+
+def _children_seconds() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 if __name__ == "__main__":
