@@ -43,6 +43,7 @@ nav:
   - Getting started:
       - docs/first-negotiation.md
       - docs/tables.md
+      - docs/caches.md
       - docs/check.md
       - certs/README.md
       - examples/README.md

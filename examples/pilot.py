@@ -25,8 +25,7 @@ from pyarrow.csv import read_csv
 from recipes.query import query
 from rehearsal import SLOTS, ZONES, Audience, Lists, Play, save_rows
 
-from qpq_protocol import Cdn, ContentProvider, Identity, Outcome, Peer, QpqError, Terms, settle
-from qpq_protocol.market.eviction.placement import fit_placement
+from qpq_protocol import Cdn, ContentProvider, Identity, Outcome, Peer, QpqError, Terms, fit_placement, settle
 
 # A segment of 10 kB stands for 1 GB, so the price and the costs per GB are 100,000 times today's.
 SEGMENT_BYTES, PRICE, HIT_COST, MISS_COST, SHARE = 10_000, 1000.0, 100.0, 700.0, 0.6

@@ -37,6 +37,9 @@ if TYPE_CHECKING:
     from qpq_protocol.leak_analysis.report import Subscribers as Subscribers
     from qpq_protocol.limits import Limits as Limits
     from qpq_protocol.market.cdn import Cdn as Cdn
+    from qpq_protocol.market.eviction.placement import CacheFit as CacheFit
+    from qpq_protocol.market.eviction.placement import FittedPlacement as FittedPlacement
+    from qpq_protocol.market.eviction.placement import fit_placement as fit_placement
     from qpq_protocol.market.network import Network as Network
     from qpq_protocol.market.noise.protection import Protection as Protection
     from qpq_protocol.market.policy import Policy as Policy
@@ -82,6 +85,7 @@ else:
         "leak_analysis.report": ["Accuracy", "Discovery", "Exposure", "Finding", "Leakage", "Subscribers"],
         "limits": ["Limits"],
         "market.cdn": ["Cdn"],
+        "market.eviction.placement": ["CacheFit", "FittedPlacement", "fit_placement"],
         "market.network": ["Network"],
         "market.noise.protection": ["Protection"],
         "market.policy": ["Policy"],

@@ -33,6 +33,7 @@ def test_every_command_is_among_those_jobs():
     others = {
         "certs",
         "compile",
+        "placement",
         "scenario",
         "reproduce",
     }  # The last two make markets, and solve as `solve` does.

@@ -34,6 +34,7 @@ def start(tmp_path_factory):
     """What every page may assume: a market, two identities and a finished negotiation."""
     stage, scenario = Stage(tmp_path_factory.mktemp("start")), synthetic(100, items=300, candidates=30)
     scenario.save(stage.folder / "market")
+    shutil.copytree(ROOT / "examples", stage.folder / "examples")
     stage.negotiate((scenario.provider(), scenario.cdn()))
     return stage.folder
 

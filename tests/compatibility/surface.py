@@ -30,6 +30,7 @@ CONSTRUCTED = {
 METHODS = {
     "Cdn": "load from_tables network",
     "ContentProvider": "load from_tables from_arrays",
+    "FittedPlacement": "as_json",
     "Identity": "load from_pem generate save name fingerprint certificate",
     "Listener": "address accept accept_async close",
     "LocalSolver": "can_gain propose",
