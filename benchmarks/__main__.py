@@ -6,8 +6,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import deals, paper, rounds, scale, serving
+from benchmarks import deals, paper, placement, ranking, rounds, savings, scale, serving
 from benchmarks.harness import Row
+
+_GROUPS = "rounds deals savings placement samples paper speed scale cluster rank serving startup"
 
 
 def _rounds(ratings: Path) -> Iterator[Row]:
@@ -22,9 +24,7 @@ def _rounds(ratings: Path) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("ratings", type=Path, help="ratings.csv of MovieLens ml-latest-small")
-    parser.add_argument(
-        "--only", nargs="+", choices=["rounds", "deals", "paper", "scale", "cluster", "serving", "startup"]
-    )
+    parser.add_argument("--only", nargs="+", choices=_GROUPS.split())
     parser.add_argument(
         "--cvxpy-seconds", type=float, help="use this baseline, and save the minutes that it takes"
     )
@@ -37,9 +37,14 @@ def main() -> None:
         groups = {
             "rounds": _rounds(args.ratings),
             "deals": deals.measure(scratch, args.ratings),
+            "savings": savings.measure(scratch),
+            "placement": placement.measure(scratch),
+            "samples": ranking.measure_samples(),
             "paper": paper.measure(scratch, args.ratings, args.cvxpy_seconds),
+            "speed": scale.measure_savings(scratch),
             "scale": scale.measure(scratch),
             "cluster": scale.measure_cluster(scratch),
+            "rank": ranking.measure_rank(),
             "serving": serving.measure(scratch),
             "startup": serving.measure_startup(),
         }

@@ -35,6 +35,13 @@ TARIFF = {"cp": ("--method=tariff",), "cdn": ("--method=tariff", "--exact-costs"
 """Each side's own flags."""
 
 
+def savings_flags(deliveries: Path) -> dict[str, tuple[str, ...]]:
+    return {
+        "cp": ("--method=savings",),
+        "cdn": ("--method=savings", "--exact-costs", f"--observed={deliveries}"),
+    }
+
+
 @dataclass(frozen=True)
 class Pair:
     """One negotiation between two whole processes."""
@@ -53,7 +60,8 @@ class Pair:
     def __str__(self) -> str:
         memory = " and ".join(f"{peak:,.0f}" for peak in self.megabytes)
         sent = f"{self.bytes_sent / 1e6:,.0f} MB" if self.bytes_sent > 1e7 else f"{self.bytes_sent:,} bytes"
-        return f"{self.seconds:.3g} s; {memory} MB; {counted(self.result['rounds'], 'round')}; {sent} sent"
+        rounds = f"{counted(self.result['rounds'], 'round')}; " * (self.result["rounds"] > 1)
+        return f"{self.seconds:.3g} s; {memory} MB; {rounds}{sent} sent"
 
 
 def new_stage(scratch: Path) -> Stage:
@@ -73,7 +81,9 @@ def two_processes(
     cpu_before = time.process_time()
 
     def start(role: str, *flags: object) -> Process:
-        flags = (*stage.flags(role), *flags, *words, *(own or {}).get(role, ()))
+        mine = (own or {}).get(role, ())
+        share = 0.7 if "--method=savings" in mine else None
+        flags = (*stage.flags(role, savings_share=share), *flags, *words, *mine)
         return (
             release.start(*flags, program=("-c", _MEASURED))
             if release

@@ -1,5 +1,6 @@
 """A server under load, and how quickly the package starts."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -48,7 +49,21 @@ def measure(scratch: Path) -> Iterator[Row]:
         yield Row(f"{_PARTNERS} partners at once", measured)
 
 
+def _first_demo(method: str) -> float:
+    """With no kernel compiled yet."""
+    with tempfile.TemporaryDirectory() as empty:
+        command, began = (
+            [sys.executable, "-m", "qpq_protocol", "demo", "--method", method],
+            time.perf_counter(),
+        )
+        subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, capture_output=True, check=True)
+        return time.perf_counter() - began
+
+
 def measure_startup() -> Iterator[Row]:
+    savings, dcr = map(_first_demo, ("savings", "dcr"))
+    measured = f"{savings:.3g} s: {savings / dcr:.2f} times the baseline"
+    yield Row("The first `qpq demo --method savings` on a machine", measured, f"DCR's first: {dcr:.3g} s")
     for work, words in (
         ("`qpq --help`", ["-m", "qpq_protocol", "--help"]),
         ("`import qpq_protocol`", ["-c", "import qpq_protocol"]),

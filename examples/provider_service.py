@@ -45,7 +45,7 @@ class Deal:
 def fresh_candidates(user: str, titles: Sequence[str]) -> dict[str, float]:
     """Stands in for your recommender: some titles for this request, and what a play of each would earn."""
     taste = random.Random(user)
-    return {title: taste.uniform(0.45, 0.5) for title in taste.sample(titles, min(50, len(titles)))}
+    return {title: taste.uniform(0.45, 0.5) for title in taste.sample(titles, min(500, len(titles)))}
 
 
 class Recommender:

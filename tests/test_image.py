@@ -6,9 +6,9 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from qpq_protocol.preflight.findings import Findings
 
 from qpq_protocol import Identity
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.preflight.certificates import check_identity
 
 ROOT = Path(__file__).parent.parent

@@ -26,8 +26,8 @@ SELECT unnest(placement.cache) AS cache, unnest(placement.item) AS item, unnest(
 CREATE TABLE viewers AS
 SELECT user::VARCHAR AS user, slots::INT AS slots, min_relevance,
     if(zone::VARCHAR IN (SELECT zone FROM zones), zone::VARCHAR, '*') AS zone,
-    (SELECT max(place) FROM mixes WHERE low <= ('0x' || sha256(user::VARCHAR)[:12])::BIGINT / 2 ** 48) AS mix
-FROM (FROM table_in('users') UNION ALL BY NAME SELECT NULL AS zone, NULL AS min_relevance WHERE false);
+    (SELECT max(place) FROM mixes WHERE low <= ('0x' || sha256(given.user::VARCHAR)[:12])::BIGINT / 2 ** 48) AS mix
+FROM (FROM table_in('users') UNION ALL BY NAME SELECT NULL AS zone, NULL AS min_relevance WHERE false) AS given;
 CREATE VIEW offered AS
 SELECT viewers.*, given.item::VARCHAR AS item, revenue::DOUBLE AS revenue, items.place, route, origin_cost, reference, metered,
     coalesce(items.size, given.size::DOUBLE) AS size

@@ -80,15 +80,17 @@ class Deliveries(TimedRows):
         notes = [
             note for what in ("zone", "item") for note in twin_notes(what, rows.names(what), rows.source)
         ]
+        defaults = []
         if not timed and any(plain_name(label) in _TIMES for label in rows.record.unused):
-            notes.append(f"{rows.source}: its times are not read, so every row counts as part of one window.")
+            defaults.append(f"all of {rows.source} counts as one window (its times are not read)")
             unused = tuple(label for label in rows.record.unused if plain_name(label) not in _TIMES)
             rows.record = replace(rows.record, unused=unused)
         caches = rows["cache"] if "cache" in rows.present else None
         found = Deliveries.from_rows(
             rows, gigabytes=rows["gigabytes"], caches=rows.names("cache"), cache_index=caches
         )
-        return replace(found, reading=found.reading.noting(notes))
+        reading = replace(found.reading, defaults=(*found.reading.defaults, *defaults))
+        return replace(found, reading=reading.noting(notes))
 
     def require_caches(self) -> None:
         """Refuse a table that does not say which cache served each row."""

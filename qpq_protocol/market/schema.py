@@ -142,6 +142,7 @@ PLACEMENT = Table(
             gaps_noted=True,
         ),
     ),
+    if_missing=". For caches that evict, qpq placement makes it from a table of deliveries",
 )
 CACHES = Table(
     "caches",

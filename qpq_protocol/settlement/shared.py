@@ -88,6 +88,12 @@ class SharedBill(Bill[Deliveries]):
                 f"The rebate is capped: the plays took fewer GB than in the reference, which cost the CDN "
                 f"{amount(-self._margin)} in fees less costs, and it never pays more than it gained."
             )
+        metered = self._metered
+        if (
+            0 < 1.1 * expected < saving
+            and not metered.gigabytes[metered.links >= len(metered.network.link_caches)].any()
+        ):
+            yield "No GB came from the origin, and the saving is above its forecast. Does the table lack the misses?"
         if expected <= 0 or not self.rows.count or abs(saving - expected) <= BEYOND_CHANCE * self._error:
             return
         if saving < expected / FAR:

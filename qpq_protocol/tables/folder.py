@@ -49,7 +49,7 @@ class Folder:
         found = self._find(table.name)
         if not found:
             near = self._resembling(table.name, self._entries())
-            hint = f" (should {near.name} be called {table.name}?)" if near else ""
+            hint = f" (should {near.name} be called {table.name}?)" if near else table.if_missing
             raise InputError(f"{self.path} has no {table.name}.csv, .tsv or .parquet{hint}")
         return self._parts(table.name, found)
 

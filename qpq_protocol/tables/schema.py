@@ -105,6 +105,8 @@ class Table:
     columns: tuple[Id | Number, ...]
     verbatim: bool = False
     """Whether only this package writes it, so that `\\N` and `#N/A` are ids, and not an empty cell and an error."""
+    if_missing: str = ""
+    """Advice to add when a folder lacks it."""
 
     @cached_property
     def column_names(self) -> dict[str, str]:

@@ -23,7 +23,7 @@ from qpq_protocol import (
 )
 from qpq_protocol.experiments.scenarios.scenario import save_table
 from qpq_protocol.solvers import ConstrainedSolver, FastSolver
-from tests.deals import by_role, command, trusting
+from tests.deals import by_role, command, small_market, trusting
 from tests.peers import ANY_PORT, Process, Stage
 from tests.realistic import realistic_tables
 from tests.savings.helpers import Model, as_table, deliveries, market, negotiate, options
@@ -425,3 +425,39 @@ def test_a_rehearsal_shows_the_cdn_its_posted_costs_and_the_provider_its_bits():
     assert exact.amounts["link_costs"].inferred.error == 0 < noisy.amounts["link_costs"].inferred.error
     report = leakage(PROVIDER, terms=TERMS, method="savings", nights=3)
     assert (report.most_bits, report.proposals, report.subscribers.rows_sent) == (3 * 39, 3, 0)
+
+
+def test_a_dear_link_that_serves_nothing_does_not_blunt_the_test_of_the_reference(stage):
+    provider, cdn, terms, claimed = market(1, users=3000, zones=2, revenue="cents", cohorts=False)
+    rows = [
+        *zip(cdn.links.zones, cdn.links.caches, cdn.links.costs, strict=True),
+        (cdn.links.zones[0], "dear", 1e3),
+    ]
+    stock = cdn.placement
+    placement = {
+        "cache": [stock.caches[at] for at in stock.cache_index],
+        "item": [stock.items[at] for at in stock.item_index],
+        "share": stock.shares,
+    }
+    lying, all_hits = (
+        Cdn.from_tables(as_table(rows, ("zone", "cache", "cost")), placement),
+        ["hit"] * len(claimed["cache"]),
+    )
+    cp, _ = negotiate(stage, provider, lying, terms, claimed | {"cache": all_hits}, cp={"observed": claimed})
+    assert "contradicts the CDN's reference" in " ".join(cp.notes)
+
+
+@pytest.mark.parametrize(
+    ("hidden", "words"), [(0, ""), (300, "Warning: by"), (9000, "This side declined: by")]
+)
+def test_a_slightly_low_reference_counts_against_the_providers_gain(stage, hidden, words):
+    """The CDN calls some of 2,000,000 GB of misses hits. That is under 1%, which two like windows may differ by."""
+    provider, cdn = small_market()
+
+    def window(moved):
+        return as_table([("north", "a", "origin", 2e6 - moved), ("north", "c", "edge", 2e6 + moved)])
+
+    own = {"observed": window(0), "min_users": 1}
+    cp, _ = negotiate(stage, provider, cdn, Terms(0.5, savings_share=0.5), window(hidden), cp=own)
+    assert [note[: len(words)] for note in cp.notes if "too low" in note] == [words] * bool(words)
+    assert cp.agreed == ("declined" not in words)

@@ -11,9 +11,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, paddin
 from cryptography.x509 import BasicConstraints, DNSName, KeyUsage
 from cryptography.x509 import UniformResourceIdentifier as Uri
 from cryptography.x509.oid import ExtendedKeyUsageOID
-from qpq_protocol.preflight.findings import Findings
 
 from qpq_protocol import Identity, InputError, Trust, verify
+from qpq_protocol.market.findings import Findings
 from qpq_protocol.pki.chain import CertificateError, Chain, read_pem
 from qpq_protocol.preflight.certificates import check_identity
 from qpq_protocol.transport.dialer import dial

@@ -88,7 +88,7 @@ class Metered:
         if not plays.any():
             raise InputError(
                 f"{self.table.source} has no traffic for any of the provider's zones and items from a cache in "
-                "the CDN's links: are its ids the same?",
+                "the CDN's links: are its ids the same? A log's recipe names the zones with --set zone= or zones=",
                 *self.unknown("They are left out."),
             )
         per_play = np.divide(

@@ -16,6 +16,17 @@ _LEEWAY = 0.01
 """The share by which two like windows may differ, however much traffic they have."""
 
 
+def saving_without_a_deal(observed: Deliveries, posting: Posting, price: float) -> tuple[float, float]:
+    """What the provider's own window saves against the posted reference, and the standard error of that.
+
+    A negative figure would come off the saving of every like window under the deal.
+    """
+    metered = Metered.of(observed, posting.catalogue, posting.links, posting.reference)
+    savings, plays = metered.against(posting.reference, price)[0], metered.plays(posting.reference)
+    # The reference comes from a window of its own, which doubles the variance.
+    return math.fsum(savings), math.sqrt(2 * math.fsum(savings[plays > 0] ** 2 / plays[plays > 0]))
+
+
 def check_reference(observed: Deliveries, posting: Posting) -> MeterCheck:
     """Test the cost per GB and the GB a play, in each zone and over all zones.
 
@@ -25,8 +36,11 @@ def check_reference(observed: Deliveries, posting: Posting) -> MeterCheck:
     own, notes = metered.reference(), list(metered.unknown("They are left out of the test."))
     posted, zones, plays = posting.reference, metered.zones, metered.plays(posting.reference)
     sizes = np.divide(metered.gigabytes, plays, out=np.zeros(len(plays)), where=plays > 0)
-    # The largest play and the range of costs come from the tables, since a small zone's log may show neither.
-    largest, spread = float(sizes.max()), float(np.ptp(posting.links.all_costs))
+    # The largest play and the range of costs come from all zones, since a small zone's log may show neither. A link
+    # that served nothing is left out of the range, or a CDN could blunt the test by posting a very dear one.
+    used = metered.links >= 0
+    origins = posting.links.origin_costs[posting.links.routes[zones[used]]]
+    largest, spread = float(sizes.max()), float(np.ptp(np.append(metered.costs[used], origins)))
     bar = math.log(4 * (len(posted.costs) + 1) / FALSE_ALARMS)
     for what, theirs, ours, weights, each, most in (
         (

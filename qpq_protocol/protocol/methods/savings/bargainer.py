@@ -8,6 +8,7 @@ from typing import Any, assert_never
 
 import numpy as np
 
+from qpq_protocol._util.amounts import amount
 from qpq_protocol.bargaining.savings.margins import Prices, Worth
 from qpq_protocol.bargaining.savings.search import SharedAnswer, answer_posting
 from qpq_protocol.compute.workers import Workers
@@ -16,7 +17,7 @@ from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.savings.metering import Metered
 from qpq_protocol.market.savings.posting import Posting, meter, posted_links
-from qpq_protocol.market.savings.reference_check import check_reference
+from qpq_protocol.market.savings.reference_check import check_reference, saving_without_a_deal
 from qpq_protocol.protocol.bargainer import Appraisal, Bargainer
 from qpq_protocol.protocol.draft import Draft, Secrets, require_unchanged
 from qpq_protocol.protocol.mandate import Mandate
@@ -29,6 +30,9 @@ from qpq_protocol.protocol.methods.savings.rounded import rounded_down
 from qpq_protocol.protocol.states import MethodState
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
+
+_BEYOND_CHANCE = 3.0
+"""In standard errors."""
 
 
 class SavingsProvider(PostedProvider):
@@ -103,7 +107,11 @@ class SavingsProvider(PostedProvider):
             return pb.Offer(reason=pb.REASON_CP_DECLINED)
         if not answer.agreed:
             return pb.Offer(reason=pb.Reason.Value(f"REASON_{answer.solution.reason.upper()}"))
-        if not (self._changes_enough_users() and self._is_enough(self.appraise().gain)):
+        if not (
+            self._changes_enough_users()
+            and self._is_enough(self.appraise().gain)
+            and self._gains_by_own_logs()
+        ):
             return pb.Offer(reason=pb.REASON_CP_DECLINED)
         if not (cdn_gain := rounded_down(answer.gains[1])).digits:
             return pb.Offer(reason=pb.REASON_NO_COMMON_GAIN)
@@ -121,6 +129,27 @@ class SavingsProvider(PostedProvider):
         check = check_reference(self.mandate.observed, self.referee.posting)
         self.notes += check.notes
         return not check.contradicted
+
+    def _gains_by_own_logs(self) -> bool:
+        """Whether a gain is left if the posted reference is as much too low as this side's logs show.
+
+        A deal often saves a few percent of the costs, so an error that `check_reference` lets pass can outweigh it.
+        """
+        if not (observed := self.mandate.observed):
+            return True
+        worth, share = self.worth, self.answer.share
+        gap, error = saving_without_a_deal(observed, self.referee.posting, self.referee.terms.price)
+        likely, most = (
+            worth._replace(saving=worth.saving + min(by, 0.0)).gains(share)[0]
+            for by in (gap, gap + _BEYOND_CHANCE * error)
+        )
+        if likely < 0.9 * self.appraise().gain:
+            verdict = "This side declined" if most <= 0 else "Warning"
+            self.notes.append(
+                f"{verdict}: by {observed.source}, the posted reference is too low. That takes {amount(-gap)} off the "
+                f"saving, with a standard error of {amount(error)}, and leaves a gain of {amount(likely)}."
+            )
+        return most > 0
 
     def _changes_enough_users(self) -> bool:
         changed, least = round(self.answer.worth.changed_users), self.mandate.choices.least_users

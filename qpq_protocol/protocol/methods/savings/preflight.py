@@ -45,14 +45,15 @@ def _check_noise(choices: Choices, cdn: Cdn, observed: Deliveries | None, findin
     if not (protection := choices.protection):
         return
     if isinstance(protection.key, Path) and protection.key.exists():
-        overstated, how = most_overstated_saving(cdn, protection.noisy_copy(cdn)), "at most"
+        overstated, how = most_overstated_saving(cdn, protection.noisy_copy(cdn)), ""
     else:
         overstated = likely_overstated_saving(cdn, protection.scale)
-        how = f"with a key that is yet to be made, in {CONFIDENCE:.0%} of cases at most"
+        how = f", with {CONFIDENCE:.0%} of the keys that could be made"
     top = choices.terms.savings_percents[1] / 100
     in_all = f", or {top * overstated * observed.gigabytes.sum():.3g} on the metered GB" if observed else ""
     findings.facts["cost of noise"] = (
-        f"at a share of {top:.0%}, it adds to the rebate {how} {top * overstated:.3g} per GB delivered{in_all}"
+        f"at a share of {top:.0%}, it adds at most {top * overstated:.3g} per GB delivered to the rebate"
+        f"{in_all}{how}"
     )
 
 
@@ -70,9 +71,8 @@ def _check_posting(
     posting = Posting.of(metered)
     findings.warnings += [*metered.unknown(LEFT_OUT), *posting.doubts()]
     costs = posting.reference.costs[posting.reference.gigabytes_per_play > 0]
-    findings.facts["reference"] = (
-        f"{costs.min():.4g} to {costs.max():.4g} per GB, in {counted(len(costs), 'zone')}"
-    )
+    span = " to ".join(dict.fromkeys(f"{cost:.4g}" for cost in (costs.min(), costs.max())))
+    findings.facts["reference"] = f"{span} per GB, in {counted(len(costs), 'zone')}"
     table, most = encode_posting(posting), min(choices.limits.max_tariff_size, MAX_TARIFF_SIZE)
     if size_of(table) > most:
         findings.problems.append(too_large("posting", size_of(table), "max_tariff_size", most))
