@@ -70,16 +70,13 @@ def run(market: SampleMarket, name: str) -> dict[str, Any]:
     policy = flatten((block.public for block in market.provider.blocks), provider.answer.solution.policy)
     public = ("user", "item", "zone", "rate", "size", "baseline")
     columns = {column: [getattr(row, column) for row in market.candidates] for column in public}
-    whole = transcript(nodes)
-    for step, entry in zip(whole["messages"], nodes.transcript.entries, strict=True):
-        step["view"] = view(entry.message, 2)  # Version 1 does not show the tariff's messages.
     return {
         "name": name,
         "min_users": RUNS[name].min_users,
         "candidates": {**columns, "probability": policy},
         "baseline_salt": provider.policy_salt(of_baseline=True),
         "policy_salt": provider.policy_salt(of_baseline=False),
-        **whole,
+        **transcript(nodes),
     }
 
 

@@ -122,11 +122,11 @@ def rulings(market: SampleMarket, name: str, setup: Setup) -> dict[str, Any]:
                 for role, offer in nodes.dcr.offers.items()
             }
             rounds.append(
-                {**offers, "discount": nodes.rounds[-1].discount, "ruling": view(entry.message.ruling)}
+                {**offers, "discount": nodes.rounds[-1].discount, "ruling": view(entry.message.ruling, 1)}
             )
     return {
         "name": name,
-        "terms": view(nodes.negotiation.joint.to_wire()),
+        "terms": view(nodes.negotiation.joint.to_wire(), version=1),
         "sizes": nodes.lists.catalogue.sizes,
         "blocks": [vars(block) for block in nodes.lists.blocks],
         "start": start,
@@ -135,12 +135,13 @@ def rulings(market: SampleMarket, name: str, setup: Setup) -> dict[str, Any]:
 
 
 def transcript(nodes: HonestNodes) -> dict[str, Any]:
+    """Every message of a negotiation, with views in the oldest format that shows its method."""
     steps = zip(nodes.transcript.entries, nodes.blocks, nodes.transcript.hashes[1:], strict=True)
     return {
         "signers": [{"name": who.name, "certificate": who.chain.der[0]} for who in nodes.identities.values()],
         "messages": [
             {
-                "view": view(e.message, version=1),
+                "view": view(e.message, nodes.negotiation.joint.method.format_version),
                 "envelope": e.envelope.SerializeToString(),
                 "blocks": blocks,
                 "hash": hashed,
