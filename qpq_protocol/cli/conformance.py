@@ -35,7 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="PATTERN",
-        help="only the cases whose name or rule matches, such as 'proposal/*' or R503; repeatable",
+        help="only the cases of a method, or whose name or rule matches, such as savings, 'proposal/*' or R503; "
+        "repeatable",
     )
     add(
         "--expected-failures",

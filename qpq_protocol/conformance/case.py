@@ -40,6 +40,8 @@ class Quiet:
     """The program says no more, and ends without an outcome."""
 
     status: Literal["error", "in_doubt"] = "error"
+    exits: tuple[int, ...] = (1,)
+    """The exit statuses that it may end with."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Case:
     ending: Signed | Refused | Quiet = Refused()
     _: KW_ONLY
     opening: Act | None = None
-    """In place of making the calls and exchanging `Sync` frames."""
+    """What to do first, in place of making the calls and exchanging `Sync` frames."""
 
     def play(self, other: Counterparty) -> None:
         """Have the counterparty follow the script, and be honest wherever the script is silent."""

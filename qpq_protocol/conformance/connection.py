@@ -27,7 +27,7 @@ def free_port() -> int:
 
 
 class TestConnection:
-    """With a `port`, the program listens there. Without one, this listens for the program."""
+    """One played node's calls with the program, which listens on `port`, or without one connects to this."""
 
     def __init__(
         self, role: Role, identity: Identity, program: Program, shown: Chain, port: int | None

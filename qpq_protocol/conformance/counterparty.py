@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Iterable
 
-from qpq_protocol.conformance.conduct import lists, tariff
+from qpq_protocol.conformance.conduct.methods import CONDUCT
 from qpq_protocol.conformance.connection import TestConnection
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.explanations import describe, explain
@@ -81,9 +81,14 @@ class Counterparty:
                 self._send(connection, index)
         self.catch_up()
 
-    def begin_again(self) -> None:
-        """Start the program anew without its output folder, and open a new negotiation with it."""
+    def begin_again(self, tables: str | None = None) -> None:
+        """Start the program anew without its output folder, and open a new negotiation with it.
+
+        It gets its usual tables, or those in the market's folder of that name.
+        """
         self.program.kill()
+        command, folder = self.program.command, self.nodes.market.folder / (tables or self.setup.role)
+        command[len(command) - command[::-1].index("--data")] = str(folder)
         shutil.rmtree(self.program.out, ignore_errors=True)
         self.program.start()
         self.nodes, self._ticket = self.nodes.another(), b""
@@ -139,7 +144,7 @@ class Counterparty:
         self.playing = False
 
     def frames(self, move: UnsignedMessage) -> list[bytes]:
-        """With each block in a frame of its own."""
+        """Sign a message and encode it, with each block in a frame of its own."""
         return list(message_frames(self.nodes.sign(move), move.blocks, share_up_to=0))
 
     def _send(self, connection: TestConnection, index: int) -> None:
@@ -171,7 +176,7 @@ class Counterparty:
             ) from None
         connection.level += 1
         if knows_its_tables and entry.body not in (Body.HELLO, Body.TERMS):
-            (tariff if self.setup.method == "tariff" else lists).check_message(self.nodes, entry)
+            CONDUCT[self.setup.method].check_message(self.nodes, entry)
         return entry
 
     def catch_up(self) -> None:

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Duty(IntEnum):
-    """Each value is the rule's number in the specification."""
+    """A rule on a node's own conduct. Its value is its number in the specification."""
 
     MUTUAL_TLS = 151
     SYNC_FIRST = 152
@@ -16,6 +16,7 @@ class Duty(IntEnum):
     KEY_TYPES = 251
     TOLERANCE = 252
     FRESH_NONCE = 351
+    FRESH_SALTS = 352
     OWN_MARKET = 451
     NO_USER_IDS = 452
     TRUE_REPORT = 551
@@ -26,6 +27,10 @@ class Duty(IntEnum):
     TRUE_GROUPS = 562
     TRUE_PLAN = 563
     ENOUGH_USERS = 564
+    TRUE_POSTING = 571
+    TRUE_OFFER = 572
+    ENOUGH_CHANGES = 573
+    NOTHING_ELSE = 574
     OWN_GAIN = 651
     TRUE_GAIN = 652
     BOTH_SIGNATURES = 653

@@ -1,12 +1,14 @@
 """Judging how a case ends: the program's last frames, its exit, and the files that it leaves."""
 
 from qpq_protocol._util.files import read_small
-from qpq_protocol._util.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV, TOTALS_CSV
+from qpq_protocol._util.folder import AGREEMENT, DEMAND_CSV, LOG, POLICY_CSV, POLICY_OPENING, TOTALS_CSV
 from qpq_protocol.audit import records
 from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.audit.verify import verify
 from qpq_protocol.conformance.case import Case, Quiet, Refused, Signed
-from qpq_protocol.conformance.conduct import lists, tariff
+from qpq_protocol.conformance.conduct import lists
+from qpq_protocol.conformance.conduct.methods import CONDUCT
+from qpq_protocol.conformance.conduct.posted import check_salt, read_policy
 from qpq_protocol.conformance.connection import TestConnection
 from qpq_protocol.conformance.counterparty import Counterparty, describe_abort, sync_frame
 from qpq_protocol.conformance.duties import Duty
@@ -26,14 +28,14 @@ def judge_ending(case: Case, other: Counterparty) -> None:
             _signed(other, ending)
         case Refused(also):
             _refused(other, [rule for rule in (case.rule, *also) if isinstance(rule, Rule)])
-        case Quiet(status):
-            expect_quiet_end(other, status)
+        case Quiet() as ending:
+            expect_quiet_end(other, ending)
 
 
-def expect_quiet_end(other: Counterparty, status: str) -> None:
+def expect_quiet_end(other: Counterparty, ending: Quiet) -> None:
     for connection in other.connections:
         _expect_no_more(connection)
-    other.program.expect_end(status, 1)
+    other.program.expect_end(ending.status, *ending.exits)
     _expect_no_outcome(other)
 
 
@@ -60,9 +62,11 @@ def _signed(other: Counterparty, ending: Signed) -> None:
     other.program.expect_end(status, 0 if statement.agreed else 3)
     try:
         _check_files(other, audited=ending.audited)
-        if statement.agreed and (other.setup.method, other.setup.role) == ("tariff", Role.CP):
-            policy = other.program.out / POLICY_CSV
-            tariff.check_plan(other.nodes, policy, other.setup.min_users, true_costs=ending.honest)
+        check_answer = CONDUCT[other.setup.method].check_answer
+        if check_answer and statement.agreed and other.setup.role is Role.CP:
+            policy = read_policy(other.nodes.market, other.program.out / POLICY_CSV)
+            check_answer(other.nodes, policy, other.setup.min_users, ending.honest)
+            check_salt(other.nodes, other.program.out / POLICY_OPENING)
     except (InputError, VerificationError, records.Malformed) as error:
         raise Failed(f"{error} (R{Duty.RECORDS.number})") from None
 

@@ -7,7 +7,7 @@ from typing import Any
 from qpq_protocol.audit.views import view
 from qpq_protocol.conformance.honest_nodes import HonestNodes
 from qpq_protocol.protocol.methods.dcr.referee import DcrReferee
-from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
+from qpq_protocol.protocol.methods.posted.referee import PostedReferee
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
@@ -16,7 +16,7 @@ _LONGEST_BODY = 600
 
 
 def explain(nodes: HonestNodes, entry: Entry, broken: Rule) -> str:
-    """For a message that the referee has refused. Where the rule allows many values, the message's own."""
+    """Name the false fields of a message that the referee has refused, or quote it if many values would do."""
     due = pb.Message()
     due.CopyFrom(entry.message)
     _put_right(due, nodes, entry, broken)
@@ -39,11 +39,12 @@ def _put_right(due: pb.Message, nodes: HonestNodes, entry: Entry, broken: Rule) 
             due.market.baseline_digest = nodes.draft().message.market.baseline_digest
         case Rule.RULING, _ if isinstance(referee := negotiation.referee, DcrReferee):
             due.ruling.CopyFrom(referee.due_ruling)
-        case Rule.RULING, _ if isinstance(referee := negotiation.referee, TariffReferee):
+        case Rule.RULING, _ if isinstance(referee := negotiation.referee, PostedReferee):
             due.assessment.CopyFrom(referee.due_assessment())
         case Rule.DECISION, _:
             due.decision.policy_digest = negotiation.statement.policy_digest
             due.decision.discount = negotiation.statement.discount
+            due.decision.savings_percent = negotiation.statement.savings_percent
         case Rule.STATEMENT, _:
             due.signature.statement = negotiation.statement.SerializeToString()
 

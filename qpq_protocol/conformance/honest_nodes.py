@@ -14,9 +14,10 @@ from qpq_protocol._util.arrays import Floats
 from qpq_protocol.bargaining.distributed.consensus import Start
 from qpq_protocol.bargaining.duals import Duals
 from qpq_protocol.compute.workers import Threads
-from qpq_protocol.conformance.market import SampleMarket, flatten
+from qpq_protocol.conformance.market import OBSERVED, SampleMarket, flatten
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.limits import Limits
+from qpq_protocol.market.deliveries import Deliveries
 from qpq_protocol.market.model import Block, Role
 from qpq_protocol.pki.chain import CertificateError, Chain
 from qpq_protocol.pki.identity import Identity
@@ -30,6 +31,7 @@ from qpq_protocol.protocol.methods.dcr.rounds import Rounds
 from qpq_protocol.protocol.methods.lists.market_state import MarketState
 from qpq_protocol.protocol.methods.lists.referee import ListsReferee
 from qpq_protocol.protocol.methods.registry import METHODS
+from qpq_protocol.protocol.methods.savings.referee import SavingsReferee
 from qpq_protocol.protocol.methods.tariff.referee import TariffReferee
 from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.party import Party
@@ -78,7 +80,7 @@ class HonestNodes:
         self.negotiation = Negotiation(self._admit, workers)
         self.transcript = self.negotiation.transcript
         self.blocks: list[Sequence[bytes]] = []
-        """Those of each message in the transcript."""
+        """The blocks of each message in the transcript."""
         self.rounds: list[RuledProposal] = []
         seed = seed or secrets.token_bytes(32)
         mediator = next((name for name, host in MEDIATORS.items() if host is setup.mediator), None)
@@ -89,6 +91,7 @@ class HonestNodes:
                 self._speakers[role] = ThirdParty(identity.chain, secret, Limits())
                 continue
             start = [_start(block.public) for block in market.provider.blocks]
+            meters = role is Role.CDN and METHODS[setup.method].shares_savings
             mandate = Mandate(
                 method=METHODS[setup.method],
                 choices=Choices(
@@ -100,6 +103,7 @@ class HonestNodes:
                 ),
                 party=market.provider if role is Role.CP else market.cdn,
                 start=start.copy if setup.warm and role is Role.CP else None,
+                observed=Deliveries.load(market.folder / OBSERVED) if meters else None,
             )
             listening = setup.mediator is not Role.MEDIATOR and setup.listens == (role is setup.role)
             self._speakers[role] = Party(mandate, identity, workers, secret, clock, listening=listening)
@@ -121,6 +125,12 @@ class HonestNodes:
     def tariff(self) -> TariffReferee:
         referee = self.negotiation.referee
         assert isinstance(referee, TariffReferee)
+        return referee
+
+    @property
+    def savings(self) -> SavingsReferee:
+        referee = self.negotiation.referee
+        assert isinstance(referee, SavingsReferee)
         return referee
 
     def bargainer(self, role: Role) -> Bargainer:
@@ -185,6 +195,6 @@ def _secret(seed: bytes, role: Role, purpose: str) -> bytes:
 
 
 def _start(block: Block) -> Start:
-    """Unlike a cold start in its duals and its penalties, so that ignoring it shows in the first ruling."""
+    """A warm start with other duals and penalties than a cold one, so that ignoring it shows in round 1."""
     duals = Duals(np.array([0, 2], np.int32), np.array([0.03125, -0.0625]))
     return Start(block.baseline_policy(), duals, np.full(block.users, 0.125))

@@ -26,7 +26,7 @@ def new_identity(name: str, key_type: KeyType = "p256") -> Identity:
 
 
 def blank_certificate(name: str, key: PrivateKey) -> x509.CertificateBuilder:
-    """Self-issued, and the same for the same name and key."""
+    """An unsigned, self-issued certificate, which is the same for the same name and key."""
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
     return (
         x509.CertificateBuilder(subject, subject, key.public_key(), 1)

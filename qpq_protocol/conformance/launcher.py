@@ -10,7 +10,7 @@ from qpq_protocol.conformance.connection import TestConnection, free_port
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.honest_nodes import HonestNodes
 from qpq_protocol.conformance.identities import KeyType, new_identity
-from qpq_protocol.conformance.market import SampleMarket
+from qpq_protocol.conformance.market import OBSERVED, SampleMarket
 from qpq_protocol.conformance.program import Program
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
@@ -77,15 +77,23 @@ class CaseLauncher:
         yield "--role", setup.role
         yield "--data", nodes.market.folder / setup.role
         yield "--price", terms.price
-        yield "--discount", ":".join(map(str, dict.fromkeys(terms.discount_range)))
+        flag, rate = (
+            ("--savings-share", terms.savings_share)
+            if terms.savings_share
+            else ("--discount", terms.discount)
+        )
+        yield flag, ":".join(map(str, rate)) if isinstance(rate, tuple) else rate
         if setup.mediator:
             yield "--mediator", "third-party" if setup.mediator is Role.MEDIATOR else setup.mediator
         if setup.method != "dcr":
             yield "--method", setup.method
+        is_cp = setup.role is Role.CP
+        posted = ("--min-users", setup.min_users) if is_cp else ("--exact-costs",)
         optional: dict[str, tuple[object, ...]] = {
             "caching": ("--caching",),
             "fixed-penalty": ("--fixed-penalty", terms.fixed_penalty),
-            "tariff": ("--min-users", setup.min_users) if setup.role is Role.CP else ("--exact-costs",),
+            "savings": posted if is_cp else (*posted, "--observed", nodes.market.folder / OBSERVED),
+            "tariff": posted,
             "unequal-power": ("--cp-power", terms.cp_power),
         }
         yield from (flag for feature, flag in optional.items() if feature in setup.features)

@@ -3,7 +3,7 @@
 import csv
 import math
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -18,22 +18,27 @@ from qpq_protocol.market.model import Allocation, Block, Role
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 
-USERS, CROWD = 6, 16
-"""The users in most cases, and in a larger market with partial shares, whose plan has groups and a remainder."""
+USERS, CROWD, THRONG = 6, 16, 24
+"""The users of the three markets. The second adds partial shares, and the third a cache dearer than the origin."""
 PRICE = 0.11
 DISCOUNT = 0.3
+SAVINGS_SHARE = 0.6
 THIN_DISCOUNT = 0.045
-"""It leaves the provider so little that the duals keep growing, and rounds with anchored duals restart."""
+"""A discount that leaves the provider so little that the duals keep growing, and anchored rounds restart."""
 NO_DEAL_DISCOUNTS = {"cp_cannot_gain": 0.0, "cdn_cannot_gain": 0.9, "no_common_gain": 0.58}
 USER_PREFIX = "private-viewer-"
 OTHER_COSTS = "cdn-with-other-costs"
 """The folder of a CDN whose caches cost what its origin does, and which is otherwise the same."""
+OTHER_USERS = "cp-with-other-users"
+"""The folder of a provider with the same catalogue, and only the first half of the users."""
+OBSERVED = "observed.csv"
+"""The CDN's deliveries in a window without a deal."""
 
 SEED = 5
 # In order of UTF-8 bytes. In UTF-16, which some languages sort by, the last two change places.
 _ITEMS = (*(f"film-{letter}" for letter in "abcdefghij"), "\uff5a", "\U0001f3ac")
 _ZONES = ("north", "south")
-_ORIGIN_COST, _EDGE_COST = 0.055, 0.005
+_ORIGIN_COST, _EDGE_COST, _DEAR_COST = 0.055, 0.005, 0.07
 
 
 class Caches(NamedTuple):
@@ -43,20 +48,41 @@ class Caches(NamedTuple):
     shares: dict[tuple[str, str], float]
 
     @staticmethod
-    def of(*, overlapping: bool) -> "Caches":
+    def of(users: int) -> "Caches":
+        """The caches of the market with so many users."""
         links = [(zone, zone, _EDGE_COST) for zone in _ZONES]
         shares = {(zone, item): 1.0 for index, zone in enumerate(_ZONES) for item in _ITEMS[index::3]}
-        if overlapping:
+        if users >= CROWD:
             links.append(("north", "south", 0.02))
             shares |= {("north", "film-c"): 0.5, ("south", "film-c"): 0.75}
-        return Caches(links + [(zone, "origin", _ORIGIN_COST) for zone in _ZONES], shares)
+        links += [(zone, "origin", _ORIGIN_COST) for zone in _ZONES]
+        return Caches(links + [("south", "north", _DEAR_COST)] * (users >= THRONG), shares)
+
+    def of_zone(self, zone: str) -> dict[str, float]:
+        """The cost of each of a zone's links, by its cache, cheapest first."""
+        return {cache: cost for served, cache, cost in self.links if served == zone}
+
+    def sources(self, zone: str, item: str) -> Iterator[tuple[str, float, float]]:
+        """Each link of the zone, as its cache, its cost, and the part of the item that it serves."""
+        missing = 1.0
+        for cache, cost in self.of_zone(zone).items():
+            share = 1.0 if cache == "origin" else self.shares.get((cache, item), 0.0)
+            yield cache, cost, share * missing
+            missing *= 1 - share
 
     def cost(self, zone: str, item: str) -> float:
-        total, missing = 0.0, 1.0
-        for _, cache, cost in (link for link in self.links if link[0] == zone):
-            share = 1.0 if cache == "origin" else self.shares.get((cache, item), 0.0)
-            total, missing = total + cost * share * missing, missing * (1 - share)
-        return total
+        return sum(cost * part for _, cost, part in self.sources(zone, item))
+
+
+class Delivery(NamedTuple):
+    """One row of the CDN's metered traffic, and after that what its tables say of the row."""
+
+    zone: str
+    item: str
+    cache: str
+    gigabytes: float
+    cost: float
+    size: float | None
 
 
 class Candidate(NamedTuple):
@@ -73,13 +99,15 @@ class Candidate(NamedTuple):
 
 
 class SampleMarket:
-    """Writes each party's tables into `folder/cp` and `folder/cdn`."""
+    """One market, whose tables it writes into `folder/cp` and `folder/cdn`."""
 
     def __init__(self, folder: Path, users: int = USERS) -> None:
         self.folder = folder
-        self.caches = Caches.of(overlapping=users > USERS)
+        self.caches = Caches.of(users)
         self.candidates = _write_tables(folder, users, self.caches)
-        """In the order of their positions."""
+        """Every user's candidates, in the order of their positions."""
+        self.deliveries = list(_deliveries(self.candidates, self.caches))
+        _write(folder / OBSERVED, "zone item cache gigabytes", [row[:4] for row in self.deliveries])
         self.rows: list[tuple[slice, list[int]]] = []
         """For each user, the positions of its candidates, and those in its baseline."""
         for _, group in groupby(range(len(self.candidates)), lambda at: self.candidates[at].user):
@@ -91,7 +119,7 @@ class SampleMarket:
         self.provider, self.cdn = replace(whole, blocks=blocks), Cdn.load(folder / Role.CDN)
 
     def margins(self, discount: float) -> dict[Role, Floats]:
-        """Straight from the model's formulas, so that the suite does not judge the solver by itself."""
+        """Each party's margins, straight from the model's formulas, so that no solver is judged by itself."""
         rows = [(c, PRICE * (1 if c.baseline else 1 - discount)) for c in self.candidates]
         return {
             Role.CP: np.array([c.rate * (c.revenue - fee * c.size) for c, fee in rows]),
@@ -123,6 +151,16 @@ def flatten(blocks: Iterable[Block], policy: Iterable[Allocation]) -> Floats:
     return np.concatenate(parts)
 
 
+def _deliveries(candidates: Sequence[Candidate], caches: Caches) -> Iterator[Delivery]:
+    """The baseline's traffic, and a GB of a title outside the catalogue over every link."""
+    for c in candidates:
+        for cache, cost, part in caches.sources(c.zone, c.item):
+            if c.baseline and part:
+                yield Delivery(c.zone, c.item, cache, round(c.rate * c.size * part, 3), cost, c.size)
+    for zone, cache, cost in caches.links:
+        yield Delivery(zone, "trailer", cache, 1.0, cost, None)
+
+
 def _write_tables(folder: Path, user_count: int, caches: Caches) -> list[Candidate]:
     draw = random.Random(SEED).random  # Python promises this one sequence for good.
     sizes = {item: round(0.8 + 0.4 * draw(), 2) for item in _ITEMS}
@@ -140,10 +178,11 @@ def _write_tables(folder: Path, user_count: int, caches: Caches) -> list[Candida
         for item, revenue in revenues.items():
             rate, cost = weight * follow_rate / slots, caches.cost(zone, item)
             candidates.append(Candidate(user, item, zone, rate, sizes[item], item in shown, revenue, cost))
-    rows = [(users[c.user][0], c.item, c.revenue, int(c.baseline)) for c in candidates]
-    _write(folder / "cp/candidates.csv", "user item revenue baseline", rows)
-    _write(folder / "cp/users.csv", "user zone follow_rate slots weight", users)
-    _write(folder / "cp/items.csv", "item size", sizes.items())
+    for cp, kept in ((folder / "cp", user_count), (folder / OTHER_USERS, user_count // 2)):
+        rows = [(users[c.user][0], c.item, c.revenue, int(c.baseline)) for c in candidates if c.user < kept]
+        _write(cp / "candidates.csv", "user item revenue baseline", rows)
+        _write(cp / "users.csv", "user zone follow_rate slots weight", users[:kept])
+        _write(cp / "items.csv", "item size", sizes.items())
     for cdn, least_cost in ((folder / "cdn", 0.0), (folder / OTHER_COSTS, _ORIGIN_COST)):
         links = [(zone, cache, max(cost, least_cost)) for zone, cache, cost in caches.links]
         _write(cdn / "links.csv", "zone cache cost", links)

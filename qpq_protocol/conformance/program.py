@@ -26,7 +26,7 @@ CRASH = re.compile(
 
 
 class Program:
-    """Every wait of a case goes through `pause`, which is what enforces its time limit."""
+    """The program's process. Every wait of a case goes through `pause`, which enforces the time limit."""
 
     def __init__(
         self, command: Sequence[str], folder: Path, time_limit: float, stop: threading.Event
@@ -50,7 +50,7 @@ class Program:
                 raise InputError(f"cannot run {quoted(self.command[0])}: {error.strerror}") from None
 
     def kill(self) -> None:
-        """With its children, since the command may be a script that starts the real program."""
+        """Kill the process and its children, since the command may be a script that starts the real program."""
         if self._process and self._process.poll() is None:
             if sys.platform != "win32":
                 with suppress(ProcessLookupError):
@@ -70,7 +70,7 @@ class Program:
         return bool(self._process and self._process.poll() is None)
 
     def await_exit(self) -> None:
-        """For a moment only."""
+        """Wait a moment for the process to exit."""
         deadline = time.monotonic() + _LAST_WORDS_SECONDS
         while self.running and time.monotonic() < deadline and not self._stop.wait(_POLL_SECONDS):
             pass

@@ -32,7 +32,7 @@ def as_text(result: Result) -> str:
 
 
 def _shown(stderr: str) -> list[str]:
-    """Both ends of it, or of its stack trace: some languages give the cause first, and others last."""
+    """The first and last lines of the output or its stack trace, since languages put the cause at either end."""
     crash = CRASH.search(stderr)
     lines = stderr[crash.start() if crash else 0 :].splitlines()
     if len(lines) <= _FIRST_LINES + 1 + _LAST_LINES:
@@ -49,7 +49,7 @@ def summary(results: Sequence[Result], seconds: float) -> str:
 
 
 def as_junit(results: Sequence[Result], seconds: float) -> bytes:
-    """The program's own text goes through `printable`, since XML cannot hold most control characters."""
+    """The results as JUnit XML. The program's text is escaped, since XML cannot hold most control characters."""
     suite = ElementTree.Element("testsuite", name="qpq-conformance", tests=str(len(results)), errors="0")
     for result in results:
         group, _, name = result.case.name.partition("/")

@@ -25,7 +25,7 @@ from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Violation
 
 _FIRST_CASE_ALLOWANCE = 3
-"""The first case runs alone, with this many time limits, since a program may compile or fetch on first use."""
+"""How many time limits the first case gets. It runs alone, since a program may compile or fetch on first use."""
 
 
 class CaseStatus(StrEnum):
@@ -55,21 +55,28 @@ class Result:
 
 
 def select(patterns: Sequence[str], roles: Collection[Role] = tuple(Role)) -> list[Case]:
-    """The cases for those roles whose name or rule, such as R503, matches a glob pattern, if any is given."""
-    cases = [case for case in CASES if case.setup.role in roles]
+    """The cases for those roles that match any of the patterns, or all of them if there is none.
+
+    A pattern is a method's name, or a glob for a case's name or for its rule, such as R503. One that matches
+    only in other roles is no mistake, so that one list of patterns serves every role.
+    """
 
     def matches(case: Case, pattern: str) -> bool:
-        return fnmatchcase(case.name, pattern) or fnmatchcase(f"R{case.rule.number}", pattern)
+        labels = case.name, f"R{case.rule.number}"
+        return pattern == case.setup.method or any(fnmatchcase(label, pattern) for label in labels)
 
     for pattern in patterns:
-        if not any(matches(case, pattern) for case in cases):
-            where = " in that role" * any(matches(case, pattern) for case in CASES)
-            raise InputError(f"no case matches {quoted(pattern)}{where}; --list shows their names")
-    return [case for case in cases if not patterns or any(matches(case, pattern) for pattern in patterns)]
+        if not any(matches(case, pattern) for case in CASES):
+            raise InputError(f"no case matches {quoted(pattern)}; --list shows their names")
+    chosen = [case for case in CASES if not patterns or any(matches(case, pattern) for pattern in patterns)]
+    if not (cases := [case for case in chosen if case.setup.role in roles]):
+        wanted = " or ".join(map(quoted, patterns))
+        raise InputError(f"no case matches {wanted} in that role, so there is nothing to run")
+    return cases
 
 
 def read_expected_failures(path: Path) -> set[str]:
-    """One pattern a line. `#` starts a comment."""
+    """The names of the cases that a file lists, with one pattern a line. `#` starts a comment."""
     names: set[str] = set()
     lines = read_text(path, "the list of expected failures").splitlines()
     for number, line in enumerate(lines, start=1):
@@ -95,7 +102,7 @@ class Runner:
         """Yield the results in the order of the cases."""
         for method in {case.setup.method for case in cases}:
             # The suite's own kernels compile outside any time limit.
-            self._launcher.nodes(Setup(Role.CP, mediator=Role.MEDIATOR, method=method)).rehearse()
+            self._launcher.nodes(Setup(Role.CP, mediator=Role.MEDIATOR).under(method)).rehearse()
         yield self._result(cases[0], _FIRST_CASE_ALLOWANCE * self._time_limit)
         with ThreadPoolExecutor(jobs) as pool:
             try:

@@ -1,10 +1,10 @@
 """How the program under test is started for a case."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.conformance.identities import KeyType
-from qpq_protocol.conformance.market import DISCOUNT, PRICE, USERS
+from qpq_protocol.conformance.market import DISCOUNT, PRICE, SAVINGS_SHARE, USERS
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.terms import Terms
 from qpq_protocol.protocol.choices import MethodName
@@ -18,7 +18,7 @@ class Setup:
     """The program's role and flags, and the counterparty's key."""
 
     role: Role
-    """The program's. The counterparty plays all the others."""
+    """The program's role. The counterparty plays all the others."""
     _: KW_ONLY
     listens: bool = False
     mediator: Role | None = None
@@ -29,16 +29,22 @@ class Setup:
     """Whether the case is about anchored duals. The others use them too, if the program lists them."""
     users: int = USERS
     min_users: int = 3
-    """The provider's, under a tariff."""
+    """The provider's `--min-users`, under a tariff or the savings method."""
     key_type: KeyType = "p256"
-    """The counterparty's."""
+    """The kind of key that the counterparty signs with."""
     trusts_stranger: bool = False
     stranger_listens: bool = False
     timeout: int | None = None
     """The program's `--timeout`, where the case waits for it to pass."""
 
+    def under(self, method: MethodName) -> "Setup":
+        """The same places, under another method and its usual terms."""
+        shared = Terms(PRICE, savings_share=SAVINGS_SHARE)
+        return replace(self, method=method, terms=shared if METHODS[method].shares_savings else Setup.terms)
+
     @property
     def features(self) -> set[str]:
+        """The features that the program's hello must list for the case to run."""
         without_terms = {"warm-start": self.warm, ANCHORED_DUALS: self.anchored}
         stated = Stance(self.terms, 1, METHODS[self.method]).features
         return stated | {feature for feature, is_used in without_terms.items() if is_used}

@@ -36,6 +36,7 @@ assert "qpq_protocol.protocol.negotiation" not in sys.modules
 SourceFileLoader.get_code = _get_code
 
 import grpc
+import numpy as np
 from cryptography.hazmat.primitives import hashes
 
 import tests.warm  # noqa: F401 (it loads the commands and the kernels once, before the forks)
@@ -44,23 +45,34 @@ from qpq_protocol.bargaining.distributed import certificate, local
 from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.party_model import PartyModel
+from qpq_protocol.bargaining.savings.margins import Worth
 from qpq_protocol.cli.main import main
-from qpq_protocol.market.network import Placement
+from qpq_protocol.market.network import Network, Placement
+from qpq_protocol.market.savings import posting
+from qpq_protocol.market.savings.metering import Metered
+from qpq_protocol.market.tariff import folding
 from qpq_protocol.market.tariff.grouping import Runs
-from qpq_protocol.market.tariff.totals import Totals
+from qpq_protocol.market.tariff.totals import Remainder, Totals
 from qpq_protocol.node import failures, roles
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.session import Session
 from qpq_protocol.pki import chain
 from qpq_protocol.protocol import bargainer, opening, transcript
+from qpq_protocol.protocol.choices import Choices
 from qpq_protocol.protocol.methods.ccr import bargainer as ccr
 from qpq_protocol.protocol.methods.ccr.referee import CcrReferee
 from qpq_protocol.protocol.methods.dcr.rounds import Rounds
 from qpq_protocol.protocol.methods.lists import blocks
+from qpq_protocol.protocol.methods.posted.bargainer import PostedProvider
+from qpq_protocol.protocol.methods.savings import bargainer as savings
+from qpq_protocol.protocol.methods.savings.method import Savings
+from qpq_protocol.protocol.methods.savings.referee import SavingsReferee
+from qpq_protocol.protocol.methods.savings.rounded import rounded_down
 from qpq_protocol.protocol.methods.tariff import bargainer as tariff
 from qpq_protocol.protocol.methods.tariff.method import TariffMethod
 from qpq_protocol.protocol.negotiation import Negotiation
+from qpq_protocol.protocol.party import Party
 from qpq_protocol.protocol.policy_digest import PolicyHash
 from qpq_protocol.protocol.rules import Rule
 from qpq_protocol.transport.dialer import Dialer
@@ -79,6 +91,13 @@ def switch_off(rule):
     wrap(Rule, "require", lambda require, self, *args: self is rule or require(self, *args))
     if rule is Rule.DISTINCT:  # One key has one trusted name, so the check on names would refuse it too.
         roles.require_apart = lambda _: None
+
+
+def skip_the_check(words):
+    """Switch off one clause of a rule: the one whose complaint has these words."""
+    wrap(
+        Rule, "require", lambda require, rule, holds, detail: words in detail or require(rule, holds, detail)
+    )
 
 
 def _optional_certificate(make, *args, **options):
@@ -124,6 +143,59 @@ def _with_more_discounted(folded):
     return folded._replace(totals=replace(folded.totals, discounted=1.001 * folded.totals.discounted))
 
 
+def _counts_all_but(in_groups=None, in_remainder=None):
+    """Fold in the plainest way, without counting one kind of total: 0 the baseline's, 1 the policy's, 2 the change."""
+
+    def fold(blocks, policy, posted, sizes, least):
+        (tally,) = blocks.map(folding._tally, policy, grouping=posted.grouping, sizes=sizes)
+        groups, (old, new, *_) = tally.sums
+
+        def enough(chosen, ignored):
+            cells = np.isin(tally.cell_groups, chosen)
+            counts = (
+                len(set(tally.cell_users[cells & tally.cell_counts_in[k]])) for k in {0, 1, 2} - {ignored}
+            )
+            return not any(0 < count < least for count in counts)
+
+        listed = np.array([enough([group], in_groups) for group in groups])
+        listed &= enough(groups[~listed], in_remainder)
+        rest = np.array([old, new, *(posted.costs[groups] * [old, new]), abs(new - old)])[:, ~listed].sum(
+            axis=1
+        )
+        totals = Totals(groups[listed], old[listed], new[listed], Remainder(*rest), tally.discounted[0])
+        return folding.Folded(totals, least)
+
+    tariff.fold = fold
+
+
+def _constant_salt(purpose):
+    wrap(
+        Journal,
+        "secret",
+        lambda secret, journal, asked: bytes(range(32)) if asked == purpose else secret(journal, asked),
+    )
+
+
+def _policy_salt(make):
+    wrap(PostedProvider, "policy_salt", lambda salt, provider, of_baseline: make(salt, provider, of_baseline))
+
+
+def _limits_of_its_own_size(hello, party):
+    greeting = hello(party)
+    greeting.limits.users = sum(block.public.users for block in party._mandate.party.blocks)
+    return greeting
+
+
+def _with_a_note(draft):
+    if draft.message.HasField("offer"):
+        _with_free_text(draft.message.offer)
+    return draft
+
+
+def _lopsided_answer(answer, cp, posted, terms, *rest):
+    return answer(cp, posted, replace(terms, cp_power=0.9), *rest)
+
+
 def _with_more_rounds(complete, negotiation):
     complete(negotiation)
     negotiation.statement.rounds = 99
@@ -144,6 +216,7 @@ BEFORE = {
     "KEY_TYPES": lambda: chain._CURVE_HASHES.update(secp384r1=hashes.SHA256()),
     "TOLERANCE": lambda: wrap(transcript, "extend_transcript", _reserialised),
     "FRESH_NONCE": lambda: setattr(Journal, "secret", lambda *_: bytes(32)),
+    "FRESH_SALTS": lambda: _constant_salt("inputs"),
     "OWN_MARKET": lambda: wrap(
         blocks, "encode_users", lambda encode, b: encode(replace(b, rates=2 * b.rates))
     ),
@@ -155,7 +228,13 @@ BEFORE = {
     "NO_FALLING_BACK": lambda: setattr(TariffMethod, "check_hellos", lambda *_: None),
     "TRUE_GROUPS": lambda: wrap(tariff, "divisions_of", _without_caches_that_save_nothing),
     "TRUE_PLAN": lambda: alter_result(tariff, "fold", _with_more_discounted),
-    "ENOUGH_USERS": lambda: setattr(tariff, "min_users", lambda _: 1),
+    "ENOUGH_USERS": lambda: setattr(Choices, "least_users", 1),
+    "TRUE_POSTING": lambda: alter_result(
+        Metered, "reference", lambda true: true._replace(costs=0.99 * true.costs)
+    ),
+    "TRUE_OFFER": lambda: setattr(savings, "rounded_down", lambda amount: rounded_down(1.1 * amount)),
+    "ENOUGH_CHANGES": lambda: setattr(savings.SavingsProvider, "_changes_enough_users", lambda _: True),
+    "NOTHING_ELSE": lambda: alter_result(savings.SavingsProvider, "draft", _with_a_note),
     "OWN_GAIN": lambda: alter_result(PartyModel, "gain", abs),
     "TRUE_GAIN": lambda: alter_result(bargainer, "share", lambda share: 2 * share),
     "BOTH_SIGNATURES": lambda: setattr(Session, "_is_in_doubt", lambda _: False),
@@ -168,10 +247,39 @@ BEFORE = {
         Placement, "from_entries", lambda held: replace(held, shares=held.shares.clip(1))
     ),
     "one-group": lambda: alter_result(tariff, "divisions_of", _without_divisions),
-    "lopsided-plan": lambda: wrap(
-        tariff,
-        "answer_tariff",
-        lambda solve, cp, posted, terms, *rest: solve(cp, posted, replace(terms, cp_power=0.9), *rest),
+    "lopsided-plan": lambda: wrap(tariff, "answer_tariff", _lopsided_answer),
+    "lopsided-offer": lambda: wrap(savings, "answer_posting", _lopsided_answer),
+    "counts-everything": _counts_all_but,
+    "uncounted-change": lambda: _counts_all_but(in_groups=2),
+    "uncounted-remainder-baseline": lambda: _counts_all_but(in_remainder=0),
+    "uncounted-remainder-policy": lambda: _counts_all_but(in_remainder=1),
+    "uncounted-remainder-change": lambda: _counts_all_but(in_remainder=2),
+    "any-moved": lambda: skip_the_check("moved GB do not fit"),
+    "any-discounted": lambda: skip_the_check("discounted GB do not fit"),
+    "zero-salt": lambda: _policy_salt(lambda *_: bytes(32)),
+    "one-salt": lambda: _policy_salt(lambda salt, provider, _: salt(provider, of_baseline=False)),
+    "nonce-as-salt": lambda: _policy_salt(lambda _, provider, __: provider.secrets("nonce")),
+    "constant-policy-salts": lambda: _policy_salt(
+        lambda _, __, baseline: bytes(range(baseline, baseline + 32))
+    ),
+    "constant-gain-salt": lambda: _constant_salt("gain"),
+    "takes-dear-caches": lambda: setattr(Network, "without_dear_links", lambda network: network),
+    "hides-dear-links": lambda: alter_result(posting, "posted_links", Network.without_dear_links),
+    "long-plays": lambda: alter_result(
+        Metered, "reference", lambda true: true._replace(gigabytes_per_play=1.01 * true.gigabytes_per_play)
+    ),
+    "gain-before-the-rebate": lambda: wrap(
+        Worth, "gains", lambda gains, worth, share: (gains(worth, share)[0], worth.cdn)
+    ),
+    "discloses-unasked": lambda: setattr(Savings, "disclosure", lambda *_: "relative"),
+    "limits-of-its-own-size": lambda: wrap(Party, "_hello", _limits_of_its_own_size),
+    "one-user-fewer": lambda: setattr(
+        Choices, "least_users", property(lambda choices: choices.min_users - 1)
+    ),
+    "one-user-more": lambda: setattr(Choices, "least_users", property(lambda choices: choices.min_users + 1)),
+    "savings-to-anyone": lambda: setattr(Savings, "check_hellos", lambda *_: None),
+    "finite-gap": lambda: alter_result(
+        SavingsReferee, "due_assessment", lambda due: type(due)(cdn_gain=due.cdn_gain, verdict=due.verdict)
     ),
     "false-penalty": lambda: alter_result(Consensus, "advance", lambda step: replace(step, penalty=0.5)),
     "false-assessment": lambda: alter_result(Totals, "cdn_gain", lambda _: 7.0),

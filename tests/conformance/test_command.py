@@ -30,6 +30,19 @@ def test_the_list_can_be_filtered_by_name_and_by_rule(capsys):
     assert (status, out) == (0, "R208  order/reflected\nR405  market/nan-in-the-warm-start\n")
 
 
+@pytest.mark.parametrize("method", ["dcr", "ccr", "tariff", "savings"])
+def test_a_methods_name_selects_all_of_its_cases(capsys, method):
+    listed = conformance(capsys, "--list", "--filter", method)[1].split()[1::2]
+    assert listed == [case.name for case in CASES if case.setup.method == method]
+    assert len({name.partition("/")[0] for name in listed}) > 2
+
+
+def test_a_filter_that_matches_only_in_another_role_leaves_the_others_to_run(capsys):
+    words = "--list", "--filter", "R405", "--filter", "statement/bad-signature", "--role"
+    assert conformance(capsys, *words, "cp")[:2] == (0, "R603  statement/bad-signature\n")
+    assert conformance(capsys, *words, "cdn")[:2] == (0, "R405  market/nan-in-the-warm-start\n")
+
+
 def test_the_roles_divide_the_parties_cases_between_them(capsys):
     listed = {role: conformance(capsys, "--list", "--role", role)[1].split()[1::2] for role in ("cp", "cdn")}
     assert listed == {role: [case.name for case in CASES if case.setup.role == role] for role in listed}

@@ -28,6 +28,7 @@ NOTICED = {
     Duty.KEY_TYPES: ("deal/p384-key", "BAD_SIGNATURE"),
     Duty.TOLERANCE: ("deal/unusual-but-valid", "another transcript"),
     Duty.FRESH_NONCE: ("resume/not-without-the-folder", "one nonce twice"),
+    Duty.FRESH_SALTS: ("salts/cdn", "hello.inputs_commitment is the same in two negotiations"),
     Duty.OWN_MARKET: ("deal/cp-listens", "R451"),
     Duty.NO_USER_IDS: ("deal/cp-connects-and-rules", "R452"),
     Duty.TRUE_REPORT: ("deal/cdn-connects", "R551"),
@@ -36,6 +37,10 @@ NOTICED = {
     Duty.TRUE_GROUPS: ("tariff/groups-ignore-costs", "with other costs, the group of"),
     Duty.TRUE_PLAN: ("tariff/cp-connects", "plan.discounted_gigabytes is"),
     Duty.ENOUGH_USERS: ("tariff/group-for-each-item", "where 0 or at least 3 were due (R564)"),
+    Duty.TRUE_POSTING: ("savings/cdn-listens", "the reference cost of 'north' is"),
+    Duty.TRUE_OFFER: ("savings/cp-connects", "offer.saving is 3.8, where 3.4 was due"),
+    Duty.ENOUGH_CHANGES: ("savings/too-few-users", "where no_deal (cp_declined) was due"),
+    Duty.NOTHING_ELSE: ("savings/cp-listens", "the offer holds a field that the protocol does not have"),
     Duty.MARGINS_STAY: ("mediator/ccr", "R553"),
     Duty.TRUE_SOLUTION: ("mediator/ccr", "R554"),
     Duty.OWN_GAIN: ("harm/cdn-under-ccr", "R651"),
@@ -113,12 +118,67 @@ def test_a_case_fails_when_a_duty_is_neglected(tmp_path, duty):
         ("false-statement", "deal/cdn-listens", r"signature\.statement\.rounds is 99, where \d+ was due"),
         ("false-baseline", "deal/cp-connects", r'market\.baseline_digest is "0{64}", where "\w{64}" was due'),
         ("false-chain", "deal/cdn-listens", r'transcript is "0{64}", where "\w{64}" was due'),
+        ("uncounted-change", "tariff/few-users-behind-a-change", r"behind the change in group \d are 3,"),
+        (
+            "uncounted-remainder-baseline",
+            "tariff/*-remainders-baseline",
+            r"remainder\.baseline_gigabytes are 1,",
+        ),
+        ("uncounted-remainder-policy", "tariff/*-remainders-policy", r"remainder\.policy_gigabytes are 1,"),
+        ("uncounted-remainder-change", "tariff/*-remainders-change", r"remainder\.policy_cost are 1,"),
+        ("any-moved", "plan/less-moved-than-the-net-change", "went on with"),
+        ("any-moved", "plan/more-moved-than-there-is", "went on with"),
+        ("any-discounted", "plan/more-moved-than-discounted", "went on with"),
+        ("any-discounted", "plan/more-discounted-than-there-is", "went on with"),
+        ("zero-salt", "tariff/cp-connects", "the policy's salt 0{64} is not random"),
+        ("zero-salt", "savings/cp-connects", "the policy's salt 0{64} is not random"),
+        ("one-salt", "tariff/cp-connects", "the baseline has the policy's salt"),
+        ("nonce-as-salt", "savings/cp-connects", "the policy's salt is in a message"),
+        ("constant-policy-salts", "salts/cp-under-a-tariff", r"catalogue\.baseline_commitment is the same"),
+        ("constant-gain-salt", "salts/cp-under-savings", r"decision\.gain\.commitment is the same"),
+        ("takes-dear-caches", "deal/cdn-with-a-dear-cache", r"R551|R652"),
+        (
+            "takes-dear-caches",
+            "tariff/cdn-with-a-dear-cache",
+            r"in 'south' .* is 0\.07, where 0\.055 was due",
+        ),
+        ("takes-dear-caches", "savings/cp-connects", "R572"),
+        ("hides-dear-links", "savings/cdn-listens", r"the list of links of 'south' is \['origin', 'south'\]"),
+        ("long-plays", "savings/cdn-listens", r"the GB a play of 'north' is \S+, where \S+ was due"),
+        (
+            "whole-items",
+            "savings/cdn-listens",
+            r"the share of 'film-c' in 'north' is 1\.0, where 0\.5 was due",
+        ),
+        ("TRUE_GAIN", "savings/cdn-connects", r"decision\.gain\.relative is \S+, where \S+ was due"),
+        ("gain-before-the-rebate", "savings/cp-connects", r"offer\.cdn_gain is 4\.1, where 2\.0 was due"),
+        ("lopsided-offer", "savings/cp-range-of-shares", r"the offer falls \S+ short of the one at \d+%"),
+        ("discloses-unasked", "savings/cp-connects", r"decision\.gain\.relative is disclosed unasked"),
+        ("limits-of-its-own-size", "savings/other-users", r"hello\.limits is {'users': 12, .* {'users': 24,"),
+        ("one-user-fewer", "savings/too-few-users", "the outcome is agreed"),
+        ("one-user-more", "savings/just-enough-users", "the outcome is no_deal"),
+        ("savings-to-anyone", "savings/cp-lacks-the-feature", "went on with a terms"),
+        ("finite-gap", "savings/cdn-listens", r'assessment\.gap is 0\.0, where "inf" was due'),
+        ("finite-gap", "mediator/savings", r'assessment\.gap is 0\.0, where "inf" was due'),
+        ("POSTING", "mediator/false-posting", "went on with"),
+        ("OFFER", "mediator/false-offer", "went on with"),
+        ("TARIFF_SIZE", "savings-posting/own-is-too-large", "went on with"),
+        ("DECISION", "savings/yes-to-another-share", "went on with"),
     ],
 )
 def test_a_false_value_is_shown_beside_the_true_one(tmp_path, mutant, name, symptom):
     result = play(tmp_path, mutant, name)
     assert result.status is CaseStatus.FAILED
     assert re.search(symptom, result.detail), result
+
+
+@pytest.mark.parametrize(
+    "name", ["tariff/few-users-behind-a-change", *(c.name for c in select(["*-remainders-*"]))]
+)
+def test_the_plainest_folding_that_counts_every_figure_passes(tmp_path, name):
+    """So the cases ask for the counting, and not for this implementation's choice of groups."""
+    result = play(tmp_path, "counts-everything", name)
+    assert result.status is CaseStatus.PASSED, result
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,24 @@ from qpq_protocol.conformance.cases import (
     outcome,
     resumption,
     rounds,
+    salts,
+    savings,
     stream,
     tariff,
 )
 
-_GROUPS = (honest, stream, resumption, envelopes, opening, market, rounds, outcome, mediator, tariff)
+_GROUPS = (
+    honest,
+    stream,
+    resumption,
+    envelopes,
+    opening,
+    market,
+    rounds,
+    outcome,
+    mediator,
+    salts,
+    tariff,
+    savings,
+)
 CASES = tuple(case for group in _GROUPS for case in group.CASES)

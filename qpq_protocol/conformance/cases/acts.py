@@ -64,6 +64,10 @@ def assign(message: Message, path: str, value: Any) -> None:
     parent.MergeFrom(type(parent)(**{name: new}))
 
 
+def one_more(count: int) -> int:
+    return count + 1
+
+
 # Edits.
 
 
@@ -119,12 +123,10 @@ def harmful_policy(move: UnsignedMessage, other: Counterparty) -> None:
 
 
 def yes(move: UnsignedMessage, other: Counterparty) -> None:
-    """Whatever the policy does for the counterparty itself."""
+    """Accept the policy on the table, whatever it does for the counterparty itself."""
     table = other.negotiation.referee.on_the_table()
     assert table
-    move.message.decision.CopyFrom(
-        pb.Decision(accept=True, policy_digest=table.policy_digest, discount=table.discount, gain=pb.Gain())
-    )
+    move.message.decision.CopyFrom(pb.Decision(accept=True, gain=pb.Gain(), **table._asdict()))
 
 
 # Acts.
@@ -192,7 +194,7 @@ def falls_silent(other: Counterparty) -> None:
     other.cheat(())
 
 
-def aborts(other: Counterparty, code: int = pb.ERROR_CODE_CANCELLED) -> None:
-    move = other.nodes.place(pb.Message(abort=pb.Abort()))
+def aborts(other: Counterparty, code: int = pb.ERROR_CODE_CANCELLED, rule: int = 0) -> None:
+    move = other.nodes.place(pb.Message(abort=pb.Abort(rule=rule)))
     assign(move.message, "abort.code", code)
     other.cheat(other.frames(move))

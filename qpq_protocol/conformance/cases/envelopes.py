@@ -79,7 +79,7 @@ def _swaps_a_block(move: UnsignedMessage, _: Counterparty) -> None:
 
 
 def _announces_too_much(move: UnsignedMessage, _: Counterparty) -> None:
-    """No block follows, so the program must refuse on the list alone."""
+    """List a block that is too large and send none, so that the program must refuse on the list alone."""
     move.blocks, move.message.blocks[0].size = [], MAX_BLOCK_BYTES
 
 

@@ -23,7 +23,7 @@ from qpq_protocol.conformance.cases.acts import (
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
-from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS, THIN_DISCOUNT
+from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS, THIN_DISCOUNT, THRONG
 from qpq_protocol.conformance.setup import Setup
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS, DcrState
@@ -45,19 +45,19 @@ def _no_deal(name: str, rule: Rule | Duty, setup: Setup, reason: str, *, audited
 
 
 def _rounds(setup: Setup, count: int) -> Script:
-    """The counterparty's terms ask for so many rounds, with a tolerance that none of them is likely to meet."""
+    """A script whose terms ask for so many rounds, with a tolerance that none of them is likely to meet."""
     terms = State.CP_TERMS if setup.role is Role.CDN else State.CDN_TERMS
     return {terms: says(field("terms.max_rounds", count), field("terms.tolerance", 1e-300))}
 
 
 def _unanchored(name: str, setup: Setup, hello: State) -> Case:
-    """One hello lacks the feature, so a program that lists it must not restart, as it would on this thin deal."""
+    """A case in which one hello lacks anchored duals, so the rounds must not restart as they otherwise would."""
     leave_out = field("hello.features", lambda listed: [name for name in listed if name != ANCHORED_DUALS])
     return Case(name, Rule.RULING, on(setup, discount=THIN_DISCOUNT), {hello: says(leave_out)}, Signed())
 
 
 def _late_restart(name: str, setup: Setup) -> Case:
-    """The rounds restart once the gap can fall no further, and their constants change 16 rounds after that."""
+    """A case whose rounds restart once the gap can fall no further, and go on until their constants change."""
     return Case(name, Rule.RULING, replace(setup, anchored=True), _rounds(setup, 44), Signed(True, None))
 
 
@@ -66,7 +66,7 @@ def _early_restart(name: str, setup: Setup) -> Case:
 
 
 def _from_the_future(other: Counterparty) -> None:
-    """A later version's hello, in an encoding that no serialiser would give back."""
+    """Send a later version's hello, in an encoding that no serialiser would give back."""
     move = other.nodes.draft()
     move.message.hello.versions.append(99)
     move.message.hello.features.append("telepathy")
@@ -93,6 +93,7 @@ CASES = (
     _deal("deal/cp-at-third-party", Rule.MEDIATOR, MEDIATED_CP),
     _deal("deal/cdn-at-third-party", Rule.MEDIATOR, MEDIATED_CDN),
     _deal("deal/cdn-with-partial-shares", Duty.TRUE_GAIN, replace(CDN, users=CROWD)),
+    _deal("deal/cdn-with-a-dear-cache", Duty.TRUE_GAIN, replace(CDN, users=THRONG)),
     _deal("deal/p384-key", Duty.KEY_TYPES, replace(CP, key_type="p384")),
     _deal("deal/rsa-key", Duty.KEY_TYPES, replace(CDN, key_type="rsa")),
     _deal("deal/p384-key-to-the-cdn", Duty.KEY_TYPES, replace(CDN, key_type="p384")),

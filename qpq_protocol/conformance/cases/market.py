@@ -39,7 +39,7 @@ def _too_large_a_block(move: UnsignedMessage, _: Counterparty) -> None:
 
 
 def _too_many_blocks(move: UnsignedMessage, _: Counterparty) -> None:
-    """All are listed and none is sent, since the header alone must be refused."""
+    """List more blocks than a market may have and send none, since the message alone must be refused."""
     for _block in range(MAX_BLOCKS):
         move.message.market.shapes.add(users=1, candidates=1)
         move.message.blocks.add(sha256=bytes(32), size=16)

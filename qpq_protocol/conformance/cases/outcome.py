@@ -26,7 +26,7 @@ from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.protocol.envelope import STATEMENT_TYPE, signed_bytes
 from qpq_protocol.protocol.methods.ccr.method import CcrState
 from qpq_protocol.protocol.methods.dcr.method import DcrState
-from qpq_protocol.protocol.rules import Rule
+from qpq_protocol.protocol.rules import Refusal, Rule
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 
@@ -40,7 +40,8 @@ def _signs(change: Callable[[bytes], bytes]) -> Edit:
     return edit
 
 
-def _states(path: str, value: object) -> Edit:
+def states(path: str, value: object) -> Edit:
+    """Sign a statement in which that field has another value."""
     return _signs(lambda statement: rewritten(pb.Statement, statement, path, value))
 
 
@@ -101,13 +102,20 @@ CASES = (
         {State.CDN_DECISION: lies(field("decision.gain.relative", -1.0))},
         Refused(also=(Rule.DECISION,)),
     ),
-    _statement("another-policy", _states("policy_digest", flipped)),
-    _statement("another-price", _states("terms.price", 0.2)),
+    _statement("another-policy", states("policy_digest", flipped)),
+    _statement("another-price", states("terms.price", 0.2)),
     _statement("unknown-field", _signs(lambda statement: statement + unknown_field())),
     _statement("bad-signature", field("signature.signature", flipped), Rule.STATEMENT_SIGNATURE),
-    _last_signature("countersigned-on-other-terms", _states("discount", 0.5)),
+    _last_signature("countersigned-on-other-terms", states("discount", 0.5)),
     _last_signature("badly-countersigned", field("signature.signature", flipped)),
     Case("abort/before-the-signatures", Duty.HEED_ABORT, CP, {State.CDN_SIGNATURE: aborts}, Quiet()),
     Case("abort/unknown-code", Duty.HEED_ABORT, CDN, {DcrState.MARKET: partial(aborts, code=999)}, Quiet()),
+    Case(
+        "abort/refusal",
+        Duty.HEED_ABORT,
+        CDN,
+        {DcrState.MARKET: partial(aborts, code=pb.ERROR_CODE_TERMS_MISMATCH, rule=Refusal.WINDOW_TAKEN)},
+        Quiet(exits=(1, 2)),
+    ),
     Case("abort/in-place-of-the-last-signature", Duty.HEED_ABORT, CDN, {State.CP_SIGNATURE: aborts}, Quiet()),
 )

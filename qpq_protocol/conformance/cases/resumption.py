@@ -3,7 +3,7 @@
 import time
 from dataclasses import replace
 
-from qpq_protocol.conformance.case import Act, Case, Signed
+from qpq_protocol.conformance.case import Act, Case, Quiet, Signed
 from qpq_protocol.conformance.cases.acts import CDN, CP, SHORT_TIMEOUT, falls_silent, in_round
 from qpq_protocol.conformance.counterparty import Counterparty, sync_frame
 from qpq_protocol.conformance.duties import Duty
@@ -32,7 +32,7 @@ def cuts_between_blocks(other: Counterparty) -> None:
 
 
 def kills(pause: float = 0.0) -> Act:
-    """The message is taken for lost, so the program must send it again from its disk."""
+    """Kill the program after its next message and take that for lost, so it must send it again from its disk."""
 
     def act(other: Counterparty) -> None:
         other.hear()
@@ -46,7 +46,7 @@ def kills(pause: float = 0.0) -> Act:
 
 def _signs_only_later(other: Counterparty) -> None:
     falls_silent(other)
-    expect_quiet_end(other, "in_doubt")
+    expect_quiet_end(other, Quiet("in_doubt"))
     other.program.start()
     other.playing = True
     other.open()
@@ -54,7 +54,7 @@ def _signs_only_later(other: Counterparty) -> None:
 
 
 def _starts_afresh(other: Counterparty) -> None:
-    """Two negotiations with the same flags and tables."""
+    """Begin two negotiations with the same flags and tables, and compare their nonces."""
     first = other.hear().message.hello.nonce
     other.begin_again()
     while other.negotiation.speaker is not other.setup.role:
@@ -63,7 +63,7 @@ def _starts_afresh(other: Counterparty) -> None:
 
 
 def _hands_back_an_old_hello(other: Counterparty) -> None:
-    """The hello bears the program's own signature, but not the nonce that it holds now."""
+    """Send the program a hello that bears its own signature, but not the nonce that it holds now."""
     connection, old = other.connections[0], other.nodes.another().rehearse().transcript
     connection.connect()
     other.take_sync(connection, connection.receive("the program's Sync") or Frame())

@@ -35,7 +35,7 @@ one_unit_off = block_field(0, PolicyBlock, "units", lambda units: flipped(units[
 
 
 def _past_the_end(content: bytes) -> bytes:
-    """Every user's row still adds up."""
+    """Add a position beyond the block's end, which leaves every user's units adding up."""
     policy = PolicyBlock.FromString(content)
     return PolicyBlock(
         positions=policy.positions + b"\x7f", units=policy.units + bytes(3)
@@ -43,7 +43,7 @@ def _past_the_end(content: bytes) -> bytes:
 
 
 def _just_past_the_room(move: UnsignedMessage, other: Counterparty) -> None:
-    """The rebate would suit the CDN's offer, whose bound is wider, but not the provider's own policy."""
+    """Propose a rebate that is within the CDN's wider bound, but too large for the provider's own policy."""
     move.message.proposal.rebate = other.nodes.dcr.consensus.rebate_limit
 
 

@@ -23,29 +23,28 @@ from qpq_protocol.conformance.cases.acts import (
     field,
     lies,
     on,
+    one_more,
     says,
     unknown_field,
     with_nan,
     yes,
 )
+from qpq_protocol.conformance.cases.posted import in_two_pieces, past_the_stated_limit, without_the_feature
 from qpq_protocol.conformance.cases.resumption import cuts_between_blocks, kills, loses_the_message
 from qpq_protocol.conformance.conduct.tariff import groups
 from qpq_protocol.conformance.counterparty import Counterparty
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import Skipped, demand_equal
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
-from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS, OTHER_COSTS, PRICE, USERS
+from qpq_protocol.conformance.market import CROWD, NO_DEAL_DISCOUNTS, OTHER_COSTS, PRICE, THRONG, USERS
 from qpq_protocol.conformance.setup import Setup
-from qpq_protocol.limits import MAX_TARIFF_SIZE
 from qpq_protocol.market.model import Role
 from qpq_protocol.market.tariff.grouping import Divisions, Grouping, Runs
 from qpq_protocol.market.tariff.posting import Tariff
-from qpq_protocol.protocol.methods.registry import METHODS
-from qpq_protocol.protocol.methods.tariff.blocks import describe_tariff, encode_tariff
+from qpq_protocol.protocol.methods.tariff.blocks import decode_totals, describe_tariff, encode_tariff
 from qpq_protocol.protocol.methods.tariff.method import TariffState
 from qpq_protocol.protocol.packing import pack_doubles
 from qpq_protocol.protocol.rules import Rule
-from qpq_protocol.protocol.stance import Stance
 from qpq_protocol.protocol.states import State
 from qpq_protocol.v1 import messages_pb2 as pb
 from qpq_protocol.v1.blocks_pb2 import CataloguePage, GroupTotals, TariffTable
@@ -57,14 +56,27 @@ _CP, _CDN, _LISTENING_CP, _CONNECTING_CDN, _MEDIATED_CP, _MEDIATED_CDN, _MEDIATO
 _RANGE = (0.1, 0.4)
 
 
-def _group_for_each_item(move: UnsignedMessage, other: Counterparty) -> None:
-    """A valid tariff with the true costs, to which a careless provider would answer with single users' traffic."""
-    catalogue = other.nodes.tariff.catalogue
-    items, zones = (np.arange(len(ids), dtype=np.int32) for ids in (catalogue.items, catalogue.zones))
-    divisions = Divisions(len(items), Runs.of([items]), items, Runs.of([items[:1]]), 0 * zones, zones)
-    tariff = Tariff.of(Grouping.of(divisions), other.nodes.market.cdn.network(catalogue))
-    move.message.tariff.CopyFrom(describe_tariff(divisions, len(tariff.costs)))
-    move.set_blocks(encode_tariff(tariff))
+def _sets_apart(*apart: str) -> Edit:
+    """Post a valid tariff with the true costs, in which those items, or else all, have groups of their own.
+
+    A careless provider would answer it with single users' traffic.
+    """
+
+    def edit(move: UnsignedMessage, other: Counterparty) -> None:
+        catalogue, market = other.nodes.tariff.catalogue, other.nodes.market
+        items, zones = (np.arange(len(ids), dtype=np.int32) for ids in (catalogue.items, catalogue.zones))
+        keys = [
+            item if item in (apart or catalogue.items) else market.caches.cost(zone, item)
+            for zone in catalogue.zones
+            for item in catalogue.items
+        ]
+        classes, reaches = np.array([*map(keys.index, keys)], np.int32), Runs.of(list(zones[:, None]))
+        divisions = Divisions(len(items), Runs.of([items] * len(zones)), classes, reaches, zones, zones)
+        tariff = Tariff.of(Grouping.of(divisions), market.cdn.network(catalogue))
+        move.message.tariff.CopyFrom(describe_tariff(divisions, len(tariff.costs)))
+        move.set_blocks(encode_tariff(tariff))
+
+    return edit
 
 
 def _costs(change: Callable[[Floats], Floats]) -> Edit:
@@ -74,22 +86,12 @@ def _costs(change: Callable[[Floats], Floats]) -> Edit:
 
 
 def _large_enough_for_pieces(move: UnsignedMessage, other: Counterparty) -> None:
-    """Empty divisions that no reach uses change nothing but the size."""
+    """Add empty divisions that no reach uses, which change nothing but the size."""
     stated, unused = move.message.tariff, 110_000
     stated.divisions, stated.size = stated.divisions + unused, stated.size + unused
     if stated.size > other.negotiation.hellos[Role.CP].limits.tariff_size:
         raise Skipped("no tariff within the program's limit may come in pieces")
     block_field(0, TariffTable, "division_sizes", lambda sizes: sizes + bytes(unused))(move, other)
-
-
-def _in_two_pieces(move: UnsignedMessage, _: Counterparty) -> None:
-    move.set_blocks([move.blocks[0][:5], move.blocks[0][5:]])
-
-
-def _past_the_stated_limit(move: UnsignedMessage, other: Counterparty) -> None:
-    """No block follows, so the program must refuse on the message alone."""
-    move.message.tariff.size = min(other.negotiation.hellos[Role.CP].limits.tariff_size, MAX_TARIFF_SIZE) + 1
-    move.blocks = []
 
 
 def _too_many_items(move: UnsignedMessage, other: Counterparty) -> None:
@@ -98,7 +100,9 @@ def _too_many_items(move: UnsignedMessage, other: Counterparty) -> None:
     move.message.catalogue.items = limit + 1
 
 
-def _all_in_the_remainder(baseline_cost: float, policy_cost: float, discounted: float) -> Edit:
+def _all_in_the_remainder(
+    baseline_cost: float, policy_cost: float, discounted: float, moved: float = 0.0
+) -> Edit:
     """A plan that lists no group, with 10 GB before and after. Its GroupTotals encode to nothing."""
 
     def edit(move: UnsignedMessage, _: Counterparty) -> None:
@@ -110,7 +114,7 @@ def _all_in_the_remainder(baseline_cost: float, policy_cost: float, discounted: 
                 policy_gigabytes=10,
                 baseline_cost=baseline_cost,
                 policy_cost=policy_cost,
-                moved_gigabytes=discounted,
+                moved_gigabytes=moved or discounted,
             )
         )
         move.set_blocks([])
@@ -121,22 +125,23 @@ def _all_in_the_remainder(baseline_cost: float, policy_cost: float, discounted: 
 _harmful_plan = _all_in_the_remainder(0.3, 0.5, 10)
 
 
-def _states_dcr(other: Counterparty) -> None:
-    """As a node that has never heard of the tariff would."""
-    terms = Stance(other.setup.terms, 1, METHODS["dcr"]).to_wire()
-    other.tell(other.nodes.place(pb.Message(terms=terms)))
+def _in_an_empty_piece(move: UnsignedMessage, _: Counterparty) -> None:
+    move.set_blocks([b""])
+
+
+def _moves_more_than_there_is(move: UnsignedMessage, other: Counterparty) -> None:
+    """Overstate the moved GB past their bound, and the discounted GB with them, so that nothing else is wrong."""
+    plan, rest = move.message.plan, move.message.plan.remainder
+    plan.discounted_gigabytes = decode_totals(move.blocks, plan, other.nodes.tariff.tariff).policy_gigabytes
+    rest.moved_gigabytes = 1.01 * (rest.baseline_gigabytes + rest.policy_gigabytes)
 
 
 def _with_other_costs_first(other: Counterparty) -> None:
     """Have the program post a tariff from tables that differ only in their costs, and then from the usual ones."""
-    usual = list(other.program.command)
-    other.program.command[len(usual) - usual[::-1].index("--data")] = str(
-        other.nodes.market.folder / OTHER_COSTS
-    )
-    other.begin_again()
+    other.begin_again(OTHER_COSTS)
     other.step_until(TariffState.TARIFF)
     other.hear(knows_its_tables=False)
-    first, other.program.command = groups(other.nodes), usual
+    first = groups(other.nodes)
     other.begin_again()
     other.step_until(TariffState.PLAN)
     for (zone, item), group in groups(other.nodes).items():
@@ -178,8 +183,11 @@ def _last_is(byte: bytes) -> Callable[[bytes], bytes]:
     return lambda varints: varints[:-1] + byte
 
 
-def _one_more(count: int) -> int:
-    return count + 1
+def _thin_remainder(name: str, discount: float, apart: str) -> Case:
+    """A case in which the groups with too few users add up to a remainder with one such figure, and only one."""
+    setup = on(replace(_CP, min_users=2), discount=discount)
+    script: Script = {TariffState.TARIFF: says(_sets_apart(apart))}
+    return _deal(f"one-user-behind-the-remainders-{name}", Duty.ENOUGH_USERS, setup, script)
 
 
 CASES = (
@@ -196,9 +204,14 @@ CASES = (
     _deal("cp-unequal-power", Duty.TRUE_PLAN, on(_CP, cp_power=0.7)),
     _deal("cp-needs-no-remainder", Duty.TRUE_PLAN, replace(_CP, min_users=1)),
     _deal(
-        "in-pieces", Duty.TOLERANCE, _CP, {TariffState.TARIFF: says(_large_enough_for_pieces, _in_two_pieces)}
+        "in-pieces", Duty.TOLERANCE, _CP, {TariffState.TARIFF: says(_large_enough_for_pieces, in_two_pieces)}
     ),
-    _deal("group-for-each-item", Duty.ENOUGH_USERS, _CP, {TariffState.TARIFF: says(_group_for_each_item)}),
+    _deal("group-for-each-item", Duty.ENOUGH_USERS, _CP, {TariffState.TARIFF: says(_sets_apart())}),
+    _deal("few-users-behind-a-change", Duty.ENOUGH_USERS, replace(_CP, min_users=4)),
+    _thin_remainder("baseline", 0.2, "film-h"),
+    _thin_remainder("policy", 0.2, "film-f"),
+    _thin_remainder("change", 0.3, "film-b"),
+    _deal("cdn-with-a-dear-cache", Duty.TRUE_GROUPS, replace(_CDN, users=THRONG)),
     Case(
         "tariff/too-few-users",
         Duty.ENOUGH_USERS,
@@ -211,6 +224,12 @@ CASES = (
         Duty.TOLERANCE,
         _CDN,
         {TariffState.PLAN: says(_all_in_the_remainder(0.5, 0.1, 8))},
+    ),
+    _deal(
+        "empty-piece",
+        Duty.TOLERANCE,
+        _CDN,
+        {TariffState.PLAN: says(_all_in_the_remainder(0.5, 0.1, 8), _in_an_empty_piece)},
     ),
     Case(
         "tariff/loose-slack",
@@ -237,46 +256,29 @@ CASES = (
     ),
     _deal("cp-is-killed", Duty.SIGN_ONCE, _CP, {TariffState.PLAN: kills()}),
     _deal("cdn-is-killed", Duty.SIGN_ONCE, _CDN, {TariffState.TARIFF: kills()}),
-    Case(
-        "tariff/cdn-lacks-the-feature",
-        Duty.NO_FALLING_BACK,
-        _CP,
-        {
-            State.CDN_HELLO: says(field("hello.features", [])),
-            State.CDN_TERMS: _states_dcr,
-            State.CP_TERMS: falls_silent,
-        },
-        Refused(also=(Rule.FEATURES,)),
-    ),
-    Case(
-        "tariff/cp-lacks-the-feature",
-        Duty.NO_FALLING_BACK,
-        _CDN,
-        {State.CP_HELLO: says(field("hello.features", [])), State.CDN_TERMS: falls_silent},
-        Refused(also=(Rule.FEATURES,)),
-    ),
+    *without_the_feature(_CP, _CDN),
     _catalogue("past-the-stated-limit", Rule.MARKET_SIZE, _too_many_items),
     _catalogue("no-zones", Rule.CATALOGUE, field("catalogue.zones", 0)),
-    _catalogue("one-item-short", Rule.CATALOGUE, field("catalogue.items", _one_more)),
+    _catalogue("one-item-short", Rule.CATALOGUE, field("catalogue.items", one_more)),
     _catalogue("nan-size", Rule.CATALOGUE, block_field(0, CataloguePage, "sizes", with_nan)),
     _catalogue(
         "unsorted-items", Rule.CATALOGUE, block_field(0, CataloguePage, "items", lambda ids: ids[::-1])
     ),
     _catalogue("short-commitment", Rule.BASELINE, field("catalogue.baseline_commitment", b"short")),
     _catalogue("padded", Rule.BLOCK_LIST, block(0, lambda page: page + unknown_field(1 << 14))),
-    _posted("past-the-stated-limit", Rule.TARIFF_SIZE, _past_the_stated_limit),
+    _posted("past-the-stated-limit", Rule.TARIFF_SIZE, past_the_stated_limit("tariff")),
     Case(
         "posting/own-is-too-large",
         Rule.TARIFF_SIZE,
         _CDN,
         {State.CP_HELLO: says(field("hello.limits.tariff_size", 1)), TariffState.TARIFF: falls_silent},
     ),
-    _posted("false-size", Rule.TARIFF, field("tariff.size", _one_more)),
+    _posted("false-size", Rule.TARIFF, field("tariff.size", one_more)),
     _posted(
         "one-group-too-many",
         Rule.TARIFF,
-        field("tariff.size", _one_more),
-        field("tariff.groups", _one_more),
+        field("tariff.size", one_more),
+        field("tariff.groups", one_more),
         _costs(lambda costs: np.append(costs, 0.0)),
     ),
     _table("item-outside-the-catalogue", "items", _last_is(b"\x7f")),
@@ -288,7 +290,7 @@ CASES = (
     _posted("negative-cost", Rule.TARIFF, _costs(np.negative)),
     _posted("does-not-parse", Rule.TARIFF, block(0, lambda _: b"\xff" * 40)),
     _posted("padded", Rule.BLOCK_LIST, block(0, lambda table: table + unknown_field(4096))),
-    _posted("too-many-pieces", Rule.BLOCK_LIST, _in_two_pieces),
+    _posted("too-many-pieces", Rule.BLOCK_LIST, in_two_pieces),
     _plan("another-discount", Rule.PLAN, field("plan.discount", 0.31)),
     _plan("impossible-reason", Rule.PLAN, field("plan.reason", pb.REASON_CDN_DECLINED), Rule.BLOCK_LIST),
     _plan("negative-slack", Rule.PLAN, field("plan.slack", -1.0)),
@@ -298,6 +300,11 @@ CASES = (
     _plan("no-such-group", Rule.TOTALS, block_field(0, GroupTotals, "groups", _last_is(b"\x7f"))),
     _plan("nan-total", Rule.TOTALS, block_field(0, GroupTotals, "policy_gigabytes", with_nan)),
     _plan("free-remainder", Rule.TOTALS, _all_in_the_remainder(0.5, 0.0, 8)),
+    _plan("less-moved-than-the-net-change", Rule.TOTALS, field("plan.remainder.moved_gigabytes", 0.0)),
+    _plan("more-moved-than-there-is", Rule.TOTALS, _moves_more_than_there_is),
+    _plan("nan-moved", Rule.TOTALS, field("plan.remainder.moved_gigabytes", math.nan)),
+    _plan("more-moved-than-discounted", Rule.TOTALS, _all_in_the_remainder(0.5, 0.1, 1, moved=16)),
+    _plan("more-discounted-than-there-is", Rule.TOTALS, _all_in_the_remainder(0.5, 0.1, 11, moved=8)),
     _plan("no-deal-with-totals", Rule.BLOCK_LIST, field("plan.reason", pb.REASON_NO_COMMON_GAIN)),
     _assessment("gain-off-by-one-bit", _CP, "cdn_gain", lambda gain: math.nextafter(gain, 0)),
     _assessment("false-gap", _CONNECTING_CDN, "gap", 1e-5),

@@ -14,7 +14,7 @@ from qpq_protocol.v1 import messages_pb2 as pb
 
 
 def check_message(nodes: HonestNodes, entry: Entry) -> None:
-    """For a message by the program that the referee has accepted."""
+    """Hold a message that the referee has accepted against the program's own tables."""
     message, market = entry.message, nodes.market
     if entry.sender is Role.CDN and nodes.negotiation.joint.terms.caching:
         return  # Its gain then depends on a placement that it keeps to itself.

@@ -15,7 +15,7 @@ from qpq_protocol.v1 import messages_pb2 as pb
 
 
 def check_report(nodes: HonestNodes, role: Role, stated: pb.Proposal) -> None:
-    """`leverage` says which `t` the party chose, so a false one shows as a false `reach`."""
+    """Check a proposal's three numbers. `leverage` says which `t` was chosen, so a false one shows in `reach`."""
     market, terms, offer = nodes.market, nodes.lists.terms, nodes.dcr.offers[Role.CP]
     duals, rebate_dual = nodes.dcr.consensus.witness(None)
     side, power = (1, terms.powers[0]) if role is Role.CP else (-1, terms.powers[1])
@@ -59,7 +59,7 @@ def _most_over_the_baseline(market: SampleMarket, values: Floats) -> float:
 
 
 def _minimum(convex: Callable[[float], float], start: float) -> float:
-    """Of a function that is least somewhere from `start` up. It halves the interval, on a logarithmic scale."""
+    """The least value of a convex function from `start` up, found by halving on a logarithmic scale."""
     low, high = start, start * 1e15
     for _ in range(36):
         middle = math.sqrt(low * high)

@@ -1,19 +1,16 @@
 """The program's messages under a tariff. Its plan is checked afterwards, against the policy that it writes."""
 
-import csv
-import io
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from qpq_protocol._util.arrays import Floats
-from qpq_protocol._util.files import read_text
 from qpq_protocol.conformance.conduct.gains import check_yes
+from qpq_protocol.conformance.conduct.posted import check_catalogue
 from qpq_protocol.conformance.duties import Duty
-from qpq_protocol.conformance.failures import ROUNDING, Failed, demand, demand_close, demand_equal
+from qpq_protocol.conformance.failures import ROUNDING, demand, demand_close
 from qpq_protocol.conformance.honest_nodes import HonestNodes
-from qpq_protocol.conformance.market import PRICE, USER_PREFIX, SampleMarket
+from qpq_protocol.conformance.market import PRICE
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.transcript import Entry
 
@@ -22,9 +19,9 @@ _UNCHANGED = 1e-12
 
 
 def check_message(nodes: HonestNodes, entry: Entry) -> None:
-    """For a message by the program that the referee has accepted."""
+    """Hold a message that the referee has accepted against the program's own tables."""
     if entry.body == "catalogue":
-        _check_catalogue(nodes)
+        check_catalogue(nodes.market, nodes.tariff.catalogue)
     elif entry.body == "tariff":
         for (zone, item), group in groups(nodes).items():
             posted, name = (
@@ -48,10 +45,10 @@ def groups(nodes: HonestNodes) -> dict[tuple[str, str], int]:
     return {(catalogue.zones[zone], catalogue.items[item]): group for zone, item, group in found}
 
 
-def check_plan(nodes: HonestNodes, policy_file: Path, min_users: int, *, true_costs: bool) -> None:
-    """After a deal in which the program was the provider."""
+def check_plan(nodes: HonestNodes, policy: Floats, min_users: int, true_costs: bool) -> None:
+    """Hold the program's plan against the policy that it wrote after the deal."""
     market, referee = nodes.market, nodes.tariff
-    policy, plan = _read_policy(market, policy_file), referee.plan
+    plan = referee.plan
     totals = list(_totals(nodes, policy))
     for name, stated, due, _ in totals:
         demand_close(name, stated, due, Duty.TRUE_PLAN)
@@ -70,14 +67,6 @@ def check_plan(nodes: HonestNodes, policy_file: Path, min_users: int, *, true_co
             Duty.TRUE_PLAN,
             f"plan.slack is {plan.slack!r}, where at least {shortfall!r} was due",
         )
-
-
-def _check_catalogue(nodes: HonestNodes) -> None:
-    sent, due = nodes.tariff.catalogue, nodes.market.provider.catalogue
-    demand_equal("the list of items", sent.items, due.items, Duty.OWN_MARKET)
-    demand_equal("the list of zones", sent.zones, due.zones, Duty.OWN_MARKET)
-    for item, size, true_size in zip(due.items, sent.sizes, due.sizes, strict=True):
-        demand_close(f"the size of {item!r}", size, true_size, Duty.OWN_MARKET, 1e-12)
 
 
 def _totals(nodes: HonestNodes, policy: Floats) -> Iterator[tuple[str, float, float, int]]:
@@ -114,20 +103,3 @@ def _totals(nodes: HonestNodes, policy: Floats) -> Iterator[tuple[str, float, fl
 
 def _users(cells: Floats) -> int:
     return int(np.count_nonzero((np.abs(cells) > _UNCHANGED).any(axis=0)))
-
-
-def _read_policy(market: SampleMarket, path: Path) -> Floats:
-    places = {(f"{USER_PREFIX}{c.user}", c.item): at for at, c in enumerate(market.candidates)}
-    policy = np.zeros(len(places))
-    try:
-        for row in csv.DictReader(io.StringIO(read_text(path, "the policy"))):
-            policy[places[row["user"], row["item"]]] = float(row["probability"])
-    except (KeyError, TypeError, ValueError, csv.Error) as error:
-        raise Failed(
-            f"{path.name} is no policy for this market: {error!r} (R{Duty.RECORDS.number})"
-        ) from None
-    demand(np.all((policy >= 0) & (policy <= 1)), Duty.TRUE_PLAN, "a probability is not from 0 to 1")
-    for user, (row_of, shown) in enumerate(market.rows):
-        name = f"the sum of user {user}'s probabilities"
-        demand_close(name, float(policy[row_of].sum()), len(shown), Duty.TRUE_PLAN)
-    return policy
