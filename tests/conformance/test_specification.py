@@ -1,5 +1,6 @@
 """The specification, the product and the suite say the same."""
 
+import json
 import math
 import re
 from collections import Counter
@@ -8,23 +9,28 @@ from importlib.resources import files
 import pytest
 
 from qpq_protocol import limits, verify
+from qpq_protocol.audit.views import LATEST_VERSION, shown_names
 from qpq_protocol.conformance.cases import CASES
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.market.model import Role
+from qpq_protocol.node import failures
 from qpq_protocol.protocol.opening import FEATURES
-from qpq_protocol.protocol.rules import Rule
+from qpq_protocol.protocol.rules import Refusal, Rule
 from qpq_protocol.v1 import messages_pb2 as pb
+from qpq_protocol.v1.blocks_pb2 import PostingTable
 from tools.make_state_diagram import SPECIFICATION, with_diagram
 
 PAGE = SPECIFICATION.read_text("utf-8")
-TARIFF_PAGE = SPECIFICATION.with_name("tariff.md").read_text("utf-8")
-ROWS = re.findall(r"(?m)^\| R(\d+) \|([^|]*)\|(.*)", PAGE + TARIFF_PAGE)
+TARIFF_PAGE, SAVINGS_PAGE, FORMATS_PAGE = (
+    SPECIFICATION.with_name(f"{name}.md").read_text("utf-8") for name in ("tariff", "savings", "formats")
+)
+ROWS = re.findall(r"(?m)^\| R(\d+) \|([^|]*)\|(.*)", PAGE + TARIFF_PAGE + SAVINGS_PAGE)
 RULES = {int(number): (code, text) for number, code, text in ROWS}
 
 # The rules that one party can never break or be sent a breach of, by the role that is spared.
 SPARED = {
-    Role.CP: {402, 403, 404, 405, 507, 513, 514, 554, 562},
-    Role.CDN: {451, 452, 507, 512, 554, 563, 564, 603},
+    Role.CP: {402, 403, 404, 405, 507, 513, 514, 522, 554, 562, 571},
+    Role.CDN: {451, 452, 507, 512, 521, 554, 563, 564, 572, 573, 574, 603},
 }
 
 
@@ -70,6 +76,28 @@ def test_every_error_code_and_feature_is_explained():
     assert set(re.findall(r"(?m)^\| `(.+?)` \|", table)) == set(FEATURES)
 
 
+def test_the_refusals_and_their_codes_are_the_products():
+    stated = {int(number): code for number, code in re.findall(r"(?m)^\| (9\d\d) \| `(\w+)` \|", PAGE)}
+    assert stated == {refusal.value: failures.RefusedError(refusal, "").code for refusal in Refusal}
+
+
+def test_the_page_lists_what_each_version_of_a_view_shows():
+    table = FORMATS_PAGE.partition("| message or enum |")[2].partition("\n\n")[0]
+    rows = {kind: cells.split("|") for kind, cells in re.findall(r"(?m)^\| `(\w+)` \|(.*)\|$", table)}
+    assert {len(cells) for cells in rows.values()} == {LATEST_VERSION}
+    for kind in (*pb.DESCRIPTOR.message_types_by_name, *pb.DESCRIPTOR.enum_types_by_name):
+        for version in range(1, LATEST_VERSION + 1):
+            stated = re.findall(r"\w+", "".join(rows.get(kind, [])[:version]))
+            assert set(stated) == shown_names(kind, version), (kind, version)
+
+
+def test_every_list_of_a_posting_is_described():
+    table = SAVINGS_PAGE.partition("| list |")[2].partition("\n\n")[0]
+    assert re.findall(r"(?m)^\| `(\w+)` \|", table) == [
+        field.name for field in PostingTable.DESCRIPTOR.fields
+    ]
+
+
 def test_the_fixed_limits_are_the_products():
     assert says(RULES[101][1], f"at most {limits.MAX_FRAME_BYTES >> 20} MiB")
     assert says(RULES[202][1], f"1 to {limits.MAX_CHAIN_LENGTH} certificates")
@@ -88,7 +116,7 @@ def test_part_of_a_number_or_a_word_is_no_match(part):
     assert not says(RULES[511][1], part)
 
 
-@pytest.mark.parametrize("method", ["dcr", "tariff"])
+@pytest.mark.parametrize("method", ["dcr", "tariff", "savings"])
 def test_the_examples_of_the_stored_files_verify(method):
     folder = SPECIFICATION.parent / "examples"
     verified = verify(folder / method, [folder / "cp.pem", folder / "cdn.pem"])
@@ -96,10 +124,17 @@ def test_the_examples_of_the_stored_files_verify(method):
     assert {"agreement.json", "audit.jsonl", "blocks.bin", "policy.csv"} <= set(verified.checked)
 
 
+def test_every_field_of_the_private_examples_is_explained():
+    for path in (
+        path
+        for name in ("*-opening", "answer")
+        for path in SPECIFICATION.parent.glob(f"examples/*/{name}.json")
+    ):
+        assert [name for name in json.loads(path.read_text()) if f"`{name}`" not in FORMATS_PAGE] == [], path
+
+
 def test_every_stored_file_has_an_example():
-    named = re.findall(
-        r"[\w-]+\.(?:jsonl|json|csv|bin)\b", SPECIFICATION.with_name("formats.md").read_text("utf-8")
-    )
+    named = re.findall(r"[\w-]+\.(?:jsonl|json|csv|bin)\b", FORMATS_PAGE)
     assert set(named) == {path.name for path in SPECIFICATION.parent.glob("examples/*/*")}
 
 

@@ -11,12 +11,10 @@ from itertools import accumulate, islice
 
 import pytest
 
-from qpq_protocol.compute.workers import Threads
-from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.v1.blocks_pb2 import CataloguePage, GroupTotals, TariffTable
-from qpq_protocol.v1.messages_pb2 import REASON_CONVERGED, VERDICT_AGREE, Message, Ruling, Statement
-from qpq_protocol.v1.service_pb2 import Envelope
-from tests.conformance.test_vectors import load, raw, sha256, tagged
+from qpq_protocol.v1.messages_pb2 import REASON_CONVERGED, VERDICT_AGREE, Ruling
+from tests.conformance.published_runs import PublishedRun, refereed
+from tests.conformance.test_vectors import load, raw
 from tools import make_tariff_vectors
 
 GIVEN = load("tariff")
@@ -62,32 +60,16 @@ def read_tariff(encoded, item_count):
     return stated | {"size": sum(stated.values()) + listed}, by_zone, doubles(table.costs)
 
 
-class Run:
-    """One negotiation of the vectors. Each body is an attribute, and the later of two stands."""
-
+class Run(PublishedRun):
     def __init__(self, given):
-        blocks = {}
-        for step in given["messages"]:
-            message = Message.FromString(Envelope.FromString(raw(step["envelope"])).payload)
-            body = message.WhichOneof("body")
-            setattr(self, body, getattr(message, body))
-            blocks[body] = raw("".join(step["blocks"]))
-        self.statement = Statement.FromString(self.signature.statement)
+        super().__init__(given)
+        blocks = self.blocks
         page, totals = CataloguePage.FromString(blocks["catalogue"]), GroupTotals.FromString(blocks["plan"])
         self.stated, by_zone, self.costs = read_tariff(blocks["tariff"], len(page.items))
         figures = doubles(totals.baseline_gigabytes), doubles(totals.policy_gigabytes)
         self.listed = dict(zip(steps(varints(totals.groups)), zip(*figures, strict=True), strict=True))
-        columns = given["candidates"]
-        self.rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         for row in self.rows:
             row["group"] = by_zone[list(page.zones).index(row["zone"])][list(page.items).index(row["item"])]
-
-    def commitment(self, salt, column):
-        rows = sorted(self.rows, key=lambda row: (row["user"], row["item"].encode()))
-        entries = (
-            struct.pack("<Q32sd", r["user"], sha256(r["item"].encode()), r[column]) for r in rows if r[column]
-        )
-        return raw(tagged("policy-commitment", raw(salt + tagged("exact-policy", b"".join(entries)))))
 
 
 @each_grouping
@@ -166,10 +148,15 @@ def test_the_commitments_follow_the_page(run):
 
 @each_run
 def test_the_products_referee_accepts_the_run(run):
-    negotiation = Negotiation(lambda *_: None, Threads(1))
-    for step in run["messages"]:
-        entry = negotiation.transcript.authenticate(Envelope.FromString(raw(step["envelope"])))
-        negotiation.check(entry)
-        negotiation.accept(entry, [*map(raw, step["blocks"])])
-    assert negotiation.statement.agreed
-    assert len(negotiation.signatures) == 2
+    assert refereed(run).statement.agreed
+
+
+@each_run
+def test_the_cdns_disclosed_gain_follows_the_page(run):
+    played = Run(run)
+    price, rest = played.statement.terms.price, played.plan.remainder
+    utility = sum((price - played.costs[group]) * baseline for group, (baseline, _) in played.listed.items())
+    utility += price * rest.baseline_gigabytes - rest.baseline_cost
+    assert played.statement.cdn.gain.relative == pytest.approx(
+        played.assessment.cdn_gain / utility, rel=1e-12
+    )
