@@ -58,7 +58,7 @@ class Posting:
 
     def link_cost(self, zone, cache):
         links = self.links[zone]
-        if cache in self.caches:
+        if cache in self.caches and cache.lower() != "origin":
             return links.get(cache)
         if cache.lower() in ("origin", "miss"):
             return links["origin"]
