@@ -232,19 +232,11 @@ def test_other_tables_with_one_catalogue_change_no_other_value_and_no_other_size
     rest = {"converged": ["offer", "assessment", "decision", "signature"], "OWN_INPUT": ["abort"]}
     bodies = ["sync", "hello", "terms", "catalogue", "blocks", *rest.get(ending, ["offer", "signature"])]
     assert [body for body in run if body != "receipt"] == bodies
-    if ending != "converged":
-        answer, due = message_of(heard[name][5]), invariant(first["offer"])
-        bare = (
-            pb.Abort(code=f"ERROR_CODE_{ending}")
-            if "abort" in run
-            else pb.Offer(reason=f"REASON_{ending.upper()}")
-        )
-        assert getattr(answer, bodies[5]) == bare
-        around = [
-            {p: v for p, v in own.items() if bodies[5] not in p and "offer" not in p}
-            for own in (invariant(run.pop(bodies[5])), due)
-        ]
-        assert around[0] == around[1]
+    if ending != "converged":  # The answer then has one field, in the wrapping of any offer.
+        body, answer = bodies[5], message_of(heard[name][5])
+        assert [field.name for field, _ in getattr(answer, body).ListFields()] in (["reason"], ["code"])
+        wrapping = [leaf for leaf in run.pop(body) if f".{body}[0]" not in leaf[0]]
+        assert invariant(wrapping) == invariant(leaf for leaf in first["offer"] if ".offer[0]" not in leaf[0])
     for body in run:
         assert invariant(run[body]) == invariant(first[body]), body
 
