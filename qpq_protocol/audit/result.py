@@ -1,15 +1,17 @@
 """A node's private files: its own result, and what opens its commitments."""
 
 import json
+import math
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from qpq_protocol._util.files import read_small, write_new
-from qpq_protocol._util.folder import EFFECTS, POLICY_CSV, RESULT
+from qpq_protocol._util.folder import EFFECTS, RANKER, RESULT
 from qpq_protocol.audit import records
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.model import Role
+from qpq_protocol.market.ranking.ranker import Ranker
 from qpq_protocol.outcome import Gains, Outcome
 
 _VERSION = 1
@@ -32,18 +34,21 @@ def load_private(path: Path, name: str) -> dict[str, Any]:
 
 
 def save_result(folder: Path, role: Role, outcome: Outcome) -> None:
-    save_private(folder / RESULT, {"role": role, **outcome.as_json()})
+    """`confirmed` is left out, since the result is written before anybody signs."""
+    fields = {name: value for name, value in outcome.as_json().items() if name != "confirmed"}
+    save_private(folder / RESULT, {"role": role, **fields})
 
 
 def save_effects(folder: Path, outcome: Outcome, effects: object) -> None:
     save_private(folder / EFFECTS, {"negotiation_id": outcome.negotiation_id, "effects": effects})
 
 
-def load_result(folder: Path, *, with_policy: bool = False) -> Outcome:
+def load_result(folder: Path, *, with_policy: bool = False, with_ranker: bool = False) -> Outcome:
     from qpq_protocol.market.policy import Policy  # Only now, since the table reader is slow to import.
 
     document = load_private(folder / RESULT, RESULT)
-    policy = Policy.load(folder / POLICY_CSV) if with_policy else None
+    policy = Policy.load(folder) if with_policy else None
+    ranker = Ranker.load(folder) if with_ranker and (folder / RANKER).exists() else None
     plain = (
         "status",
         "reason",
@@ -53,16 +58,15 @@ def load_result(folder: Path, *, with_policy: bool = False) -> Outcome:
         "discount",
         "negotiation_id",
         "noisy",
-        "details",
     )
     try:
         fields = {name: document[name] for name in plain}
         fields |= {name: Gains(**document[name]) for name in ("gains", "money", "baseline_utility")}
-        fields |= {
-            name: document.get(name) for name in ("savings_share", "method")
-        }  # Older results lack these.
+        fields["details"] = {k: math.nan if v is None else v for k, v in document["details"].items()}
+        # Results from before 0.3.0 lack these.
+        fields |= {name: document.get(name) for name in ("savings_share", "method")}
         for name in ("valid_from", "valid_until"):
             fields[name] = document[name] and datetime.fromisoformat(document[name])
-        return Outcome(**fields, notes=tuple(document["notes"]), policy=policy)
-    except (KeyError, TypeError, ValueError) as error:
+        return Outcome(**fields, notes=tuple(document["notes"]), policy=policy, ranker=ranker)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / RESULT} is damaged: {error!r}") from None
