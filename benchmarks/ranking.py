@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.harness import Row
 from qpq_protocol import Cdn, ContentProvider, Outcome, Terms, solve
 from qpq_protocol.experiments.scenarios import synthetic
+from qpq_protocol.experiments.scenarios.scenario import as_table
 from qpq_protocol.experiments.scenarios.traffic import expected_deliveries
 from tests.realistic import realistic_tables
 
@@ -23,7 +24,7 @@ def measure_rank() -> Iterator[Row]:
     scenario, rng = synthetic(2000), np.random.default_rng(0)
     provider, cdn = scenario.provider(), scenario.cdn()
     ranker = solve(
-        provider, cdn, Terms(0.11, savings_share=0.7), observed=expected_deliveries(provider, cdn)
+        provider, cdn, Terms(0.11, savings_share=0.7), observed=as_table(expected_deliveries(provider, cdn))
     ).ranker
     assert ranker
     items = [str(item) for item in rng.choice(provider.catalogue.items, 500, replace=False)]
@@ -52,7 +53,7 @@ class _Population:
         self.rng, self.terms = np.random.default_rng(seed), replace(terms, discount=None, savings_share=0.7)
         self.weights = self.tables["users"]["weight"] = self.rng.lognormal(0, spread, _EVERYBODY)
         self.provider, self.cdn = ContentProvider.from_tables(**self.tables), Cdn.from_tables(**network)
-        self.observed = expected_deliveries(self.provider, self.cdn)
+        self.observed = as_table(expected_deliveries(self.provider, self.cdn))
         self.fair = solve(self.provider, self.cdn, self.terms, observed=self.observed)
 
     def sample(self, size: int, *, by_weight: bool) -> Outcome:

@@ -70,8 +70,16 @@ POSTINGS: dict[str, dict[str, Any]] = {
         "placement": table("cache item share", ("hit", "b", 1.0)),
         "observed": table(_DELIVERY, ("*", "a", "origin", 10.0), ("*", "b", "hit", 10.0)),
     },
+    "items too small to divide by": {
+        "catalogue": {"items": ["a", "b", "c"], "sizes": [0.0, 1e-320, 1.0], "zones": ["*"]},
+        "links": table("zone cache cost", ("*", "edge", 0.01), ("*", "origin", 0.05)),
+        "placement": table("cache item share", ("edge", "a", 1.0)),
+        "observed": table(
+            _DELIVERY, ("*", "a", "hit", 1.0), ("*", "b", "miss", 1.0), ("*", "c", "miss", 8.0)
+        ),
+    },
 }
-_ONE_ROUTE, _TIERS, _CALLED_HIT = POSTINGS
+_ONE_ROUTE, _TIERS, _CALLED_HIT, _TOO_SMALL = POSTINGS
 SETTLEMENTS = {
     "a share of the saving": (
         _ONE_ROUTE,
@@ -101,6 +109,7 @@ SETTLEMENTS = {
             ),
         ),
     ),
+    "no usable size": (_TOO_SMALL, table(_DELIVERY, ("*", "a", "hit", 9.0), ("*", "b", "miss", 1.0))),
     "a name before a word": (
         _CALLED_HIT,
         table(_DELIVERY, ("east", "b", "hit", 10.0), ("west", "b", "HIT", 1.0)),

@@ -1197,7 +1197,7 @@ class Abort(_message.Message):
     CULPRIT_FIELD_NUMBER: _builtins.int
     code: Global___ErrorCode.ValueType
     rule: _builtins.int
-    """The number of the specification's rule that was broken, or 0."""
+    """The number of the specification's rule that was broken, that of a refusal, or 0."""
     culprit: Global___Role.ValueType
     """Who broke it."""
     def __init__(

@@ -33,7 +33,10 @@ class Posting:
     def __init__(self, encoded, items, sizes, zones):
         table = PostingTable.FromString(encoded)
         self.size = sum(len(getattr(table, field.name)) for field in table.DESCRIPTOR.fields)
-        self.sizes, self.caches = dict(zip(items, sizes, strict=True)), list(table.caches)
+        self.sizes, self.caches = (
+            {i: s for i, s in zip(items, sizes, strict=True) if s >= 1e-15},
+            list(table.caches),
+        )
         links = zip((self.caches[index] for index in table.link_caches), table.link_costs, strict=True)
         routes = [
             dict(islice(links, count)) | {"origin": cost}

@@ -154,6 +154,11 @@ def test_a_provider_declines_a_reference_that_its_own_logs_contradict(stage, lie
     assert cp.reason == ("cp_declined" if lie else "converged")
     assert ("contradicts the CDN's reference" in " ".join(cp.notes)) == bool(lie)
     assert "contradicts" not in " ".join(theirs.notes)
+    assert "its unchecked word" not in " ".join(cp.notes)
+
+
+def test_a_provider_without_logs_is_told_that_its_rebate_rests_on_the_cdns_word(stage):
+    assert "its unchecked word" in " ".join(negotiate(stage, *MARKET)[0].notes)
 
 
 @pytest.mark.parametrize("shape", [{"users": 30, "zones": 5}, {"users": 300, "cohorts": True}])

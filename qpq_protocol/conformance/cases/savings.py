@@ -40,6 +40,7 @@ from qpq_protocol.conformance.failures import demand_equal
 from qpq_protocol.conformance.honest_nodes import UnsignedMessage
 from qpq_protocol.conformance.market import OTHER_USERS, THRONG
 from qpq_protocol.conformance.setup import Setup
+from qpq_protocol.limits import MAX_ROUTE_LINKS
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.methods.savings.blocks import size_of
 from qpq_protocol.protocol.methods.savings.method import SavingsState
@@ -85,6 +86,18 @@ def _and(value: object) -> Callable[[list[Any]], list[Any]]:
 
 def _all_are(value: float) -> Callable[[list[Any]], list[Any]]:
     return lambda values: [value] * len(values)
+
+
+def _links_on_the_last_route(count: int) -> Edit:
+    """Link the last route, which has both caches, to so many in all. The new ones are empty."""
+    new = range(2, count)
+    return _lists(
+        caches=lambda names: [*names, *(f"west-{index:04}" for index in new)],
+        item_counts=lambda counts: counts + [0] * len(new),
+        link_counts=_last_is(count),
+        link_caches=lambda caches: [*caches, *new],
+        link_costs=lambda costs: costs + [0.01] * len(new),
+    )
 
 
 def _in_pieces(count: int) -> Edit:
@@ -201,6 +214,7 @@ CASES = (
             )
         },
     ),
+    _deal("most-links", Duty.TOLERANCE, _CP, {_POSTING: says(_links_on_the_last_route(MAX_ROUTE_LINKS))}),
     _deal("negative-saving", Duty.TOLERANCE, _CDN, {_OFFER: says(_forecast("saving", -99, 19))}),
     _deal("no-saving", Duty.TOLERANCE, _CDN, {_OFFER: says(field("offer.saving", None))}),
     _deal("just-enough-users", Duty.ENOUGH_CHANGES, replace(_CP, min_users=_CHANGED_USERS)),
@@ -288,6 +302,11 @@ CASES = (
     _posting("no-such-route", _lists(zone_routes=_last_is(2))),
     _posting("one-zone-too-many", _lists(zone_routes=_and(0))),
     _posting("infinite-reference", _lists(reference_costs=_last_is(math.inf))),
+    _posting("reference-below-every-link", _lists(reference_costs=_last_is(0.004))),
+    _posting("reference-above-every-link", _lists(reference_costs=_last_is(0.071))),
+    _posting("play-larger-than-every-item", _lists(gigabytes_per_play=_last_is(1.3))),
+    _posting("play-smaller-than-every-item", _lists(gigabytes_per_play=_last_is(1e-320))),
+    _posting("too-many-links", _links_on_the_last_route(MAX_ROUTE_LINKS + 1)),
     _posting("half-a-reference", _lists(gigabytes_per_play=_last_is(0.0))),
     _posting("no-reference", _lists(reference_costs=_all_are(0.0), gigabytes_per_play=_all_are(0.0))),
     _offer("share-above-the-range", field("offer.savings_percent", one_more)),

@@ -8,6 +8,7 @@ import numpy as np
 from qpq_protocol._util.arrays import Flags, Floats, Indices
 from qpq_protocol._util.text import quoted
 from qpq_protocol.errors import InputError
+from qpq_protocol.limits import MAX_AMOUNT
 from qpq_protocol.market.deliveries import Deliveries
 from qpq_protocol.market.model import Catalogue
 from qpq_protocol.market.network import Network
@@ -15,6 +16,11 @@ from qpq_protocol.market.savings.rule import Reference, saving_and_margin
 from qpq_protocol.market.schema import ANY_ZONE
 from qpq_protocol.tables.ids import find, look_alike
 from qpq_protocol.tables.reading import listed
+
+
+def usable_sizes(catalogue: Catalogue) -> Floats:
+    """The items' sizes, with NaN for one too small to divide by. Another implementation may send a size of 0."""
+    return np.where(catalogue.sizes >= 1 / MAX_AMOUNT, catalogue.sizes, np.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +35,7 @@ class Metered:
     links: Indices
     """As from `Deliveries.links_in`. A row without one does not count."""
     sizes: Floats
-    """NaN for a title that the catalogue lacks."""
+    """NaN for a title that the catalogue lacks, or that has no usable size there."""
     is_pooled: bool
     """Whether the table has no zones, so that its rows stand for all zones together."""
 
@@ -51,7 +57,9 @@ class Metered:
                 raise InputError(f"{table.source} needs a column zone, since each zone has its own reference")
         if reference:
             zones = np.where(reference.gigabytes_per_play[zones] > 0, zones, -1).astype(np.int32)
-        sizes = np.append(catalogue.sizes, np.nan)[find(table.items, catalogue.items)][table.item_index]
+        sizes = np.append(usable_sizes(catalogue), np.nan)[find(table.items, catalogue.items)][
+            table.item_index
+        ]
         return Metered(table, catalogue, network, zones, table.links_in(network, zones), sizes, is_pooled)
 
     @property

@@ -17,11 +17,15 @@ _FORECAST = (
     "The CDN's gain and the saving are the provider's forecasts at the posted costs, rounded down, and nobody has "
     "checked them. The rebate follows the meters alone, and is never more than the CDN gains at those costs."
 )
+_UNTESTED = (
+    "The forecast rebate rests on the CDN's reference, which is its unchecked word. One that is too low can take the "
+    "whole rebate, and leave this side a loss. To test it, give --observed (observed=)."
+)
 
 
 def provider_results(bargainer: SavingsProvider, outcome: Outcome, folder: Path) -> Outcome:
     answer, referee = bargainer.answer, bargainer.referee
-    notes = referee.posting.doubts()
+    notes = [*[_UNTESTED] * (outcome.agreed and not bargainer.mandate.observed), *referee.posting.doubts()]
     outcome = replace(outcome, gap=answer.slack if outcome.agreed else None, notes=(*outcome.notes, *notes))
     outcome = save_committed_policy(bargainer, answer.solution.policy, outcome, folder, answer)
     assert isinstance(bargainer.mandate.party, ContentProvider)

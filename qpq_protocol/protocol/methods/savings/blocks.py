@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Floats, offsets_of
-from qpq_protocol.limits import MAX_AMOUNT
+from qpq_protocol.limits import MAX_AMOUNT, MAX_ROUTE_LINKS
 from qpq_protocol.market.model import Catalogue
 from qpq_protocol.market.network import Network, Placement
+from qpq_protocol.market.savings.metering import usable_sizes
 from qpq_protocol.market.savings.posting import Posting
 from qpq_protocol.market.savings.rule import Reference
 from qpq_protocol.market.schema import ORIGIN
@@ -19,6 +20,8 @@ from qpq_protocol.protocol.rules import Rule, Violation
 from qpq_protocol.v1.blocks_pb2 import PostingTable
 
 _RULE = Rule.POSTING
+_LEEWAY = 1e-6
+"""The share by which rounding may have moved an average past the values that it is of."""
 
 
 def size_of(table: PostingTable) -> int:
@@ -61,6 +64,10 @@ def decode_posting(blocks: Sequence[bytes], stated_size: int, catalogue: Catalog
     _RULE.require(ORIGIN not in caches, "a cache has the origin's name")
 
     link_offsets, link_routes = _runs(wire.link_counts, routes, len(wire.link_caches), "links")
+    _RULE.require(  # The cost of each candidate takes a walk along its route.
+        np.diff(link_offsets).max(initial=0) <= MAX_ROUTE_LINKS,
+        f"a zone links to more than {MAX_ROUTE_LINKS:,} caches",
+    )
     link_caches = _indices(wire.link_caches, len(link_routes), len(caches), "linked caches")
     link_costs = _amounts(wire.link_costs, len(link_routes), "links' costs")
     _RULE.require(
@@ -94,7 +101,26 @@ def decode_posting(blocks: Sequence[bytes], stated_size: int, catalogue: Catalog
         capacities=np.full(len(caches), np.nan),
         placement=Placement.from_entries(holders, items, held, len(catalogue.items)),
     )
+    _check_averages(reference, links, usable_sizes(catalogue))
     return Posting(catalogue, links, reference)
+
+
+def _check_averages(reference: Reference, links: Network, sizes: Floats) -> None:
+    """Refuse a reference that no deliveries could give, since each of its figures is an average."""
+    lows, highs = links.origin_costs.copy(), links.origin_costs.copy()
+    np.minimum.at(lows, links.link_routes, links.link_costs)
+    np.maximum.at(highs, links.link_routes, links.link_costs)
+    for values, low, high, complaint in (
+        (reference.costs, lows[links.routes], highs[links.routes], "cost is outside its links' costs"),
+        (
+            reference.gigabytes_per_play,
+            np.fmin.reduce(sizes),
+            np.fmax.reduce(sizes),
+            "GB a play is outside the catalogue's sizes",
+        ),
+    ):
+        within = (low * (1 - _LEEWAY) <= values) & (values <= high * (1 + _LEEWAY))
+        _RULE.require(within[reference.gigabytes_per_play > 0].all(), f"a zone's reference {complaint}")
 
 
 def _array(values: Sequence[Any], count: int, kind: type, name: str) -> NDArray[Any]:
