@@ -150,7 +150,7 @@ class _Reader:
             raise Malformed("its readable view differs from the signed bytes")
         negotiation.check(entry)
         blocks: Sequence[bytes] = ()
-        if self._block_store and negotiation.blocks_reach(entry, self.owner):
+        if self._block_store and negotiation.blocks_go_to(entry, self.owner):
             blocks = self._block_store.claim(listed.size for listed in entry.message.blocks)
             for listed, content in zip(entry.message.blocks, blocks, strict=True):
                 check_block(listed, content)

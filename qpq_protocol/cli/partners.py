@@ -51,7 +51,7 @@ class _Entry:
             raise InputError(
                 f"{self.path}: a partner's name may hold letters, digits, dots and dashes: {quoted(self.name)}"
             )
-        parser = _Parser(f"{self.path}, partner {self.name}", add_help=False, allow_abbrev=False)
+        parser = _RaisingParser(f"{self.path}, partner {self.name}", add_help=False, allow_abbrev=False)
         party_flags.add_party(parser)
         inherited = as_words(self.shared, parser, self.path, skip=[as_flag(key) for key in self.own])
         args = parser.parse_args(inherited + as_words(self.own, parser, self.path))
@@ -148,7 +148,7 @@ def read_entries(path: Path) -> list[_Entry]:
     return [_Entry(path, name, shared, own) for name, own in tables.items()]
 
 
-class _Parser(argparse.ArgumentParser):
+class _RaisingParser(argparse.ArgumentParser):
     """A parser that raises `InputError` where argparse would exit, so that a bad file cannot stop the server."""
 
     def error(self, message: str) -> NoReturn:

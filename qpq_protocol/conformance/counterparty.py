@@ -149,7 +149,7 @@ class Counterparty:
 
     def _send(self, connection: TestConnection, index: int) -> None:
         entry = self.transcript.entries[index]
-        blocks = self.nodes.blocks[index] if self.negotiation.blocks_reach(entry, self.setup.role) else ()
+        blocks = self.nodes.blocks[index] if self.negotiation.blocks_go_to(entry, self.setup.role) else ()
         connection.send(message_frames(entry.envelope, blocks))
 
     # Listening.
@@ -207,7 +207,7 @@ class Counterparty:
         return frame.envelope
 
     def _blocks(self, connection: TestConnection, entry: Entry) -> list[bytes]:
-        listed = entry.message.blocks if self.negotiation.blocks_reach(entry, connection.role) else ()
+        listed = entry.message.blocks if self.negotiation.blocks_go_to(entry, connection.role) else ()
         blocks: list[bytes] = []
         while len(blocks) < len(listed):
             frame = connection.receive("a block")

@@ -41,14 +41,14 @@ _ZONES = ("north", "south")
 _ORIGIN_COST, _EDGE_COST, _DEAR_COST = 0.055, 0.005, 0.07
 
 
-class Caches(NamedTuple):
+class CdnTables(NamedTuple):
     """The CDN's links, in order of cost, and the share of each item that each cache holds."""
 
     links: list[tuple[str, str, float]]
     shares: dict[tuple[str, str], float]
 
     @staticmethod
-    def of(users: int) -> "Caches":
+    def of(users: int) -> "CdnTables":
         """The caches of the market with so many users."""
         links = [(zone, zone, _EDGE_COST) for zone in _ZONES]
         shares = {(zone, item): 1.0 for index, zone in enumerate(_ZONES) for item in _ITEMS[index::3]}
@@ -56,7 +56,7 @@ class Caches(NamedTuple):
             links.append(("north", "south", 0.02))
             shares |= {("north", "film-c"): 0.5, ("south", "film-c"): 0.75}
         links += [(zone, "origin", _ORIGIN_COST) for zone in _ZONES]
-        return Caches(links + [("south", "north", _DEAR_COST)] * (users >= THRONG), shares)
+        return CdnTables(links + [("south", "north", _DEAR_COST)] * (users >= THRONG), shares)
 
     def of_zone(self, zone: str) -> dict[str, float]:
         """The cost of each of a zone's links, by its cache, cheapest first."""
@@ -103,7 +103,7 @@ class SampleMarket:
 
     def __init__(self, folder: Path, users: int = USERS) -> None:
         self.folder = folder
-        self.caches = Caches.of(users)
+        self.caches = CdnTables.of(users)
         self.candidates = _write_tables(folder, users, self.caches)
         """Every user's candidates, in the order of their positions."""
         self.deliveries = list(_deliveries(self.candidates, self.caches))
@@ -151,7 +151,7 @@ def flatten(blocks: Iterable[Block], policy: Iterable[Allocation]) -> Floats:
     return np.concatenate(parts)
 
 
-def _deliveries(candidates: Sequence[Candidate], caches: Caches) -> Iterator[Delivery]:
+def _deliveries(candidates: Sequence[Candidate], caches: CdnTables) -> Iterator[Delivery]:
     """The baseline's traffic, and a GB of a title outside the catalogue over every link."""
     for c in candidates:
         for cache, cost, part in caches.sources(c.zone, c.item):
@@ -161,7 +161,7 @@ def _deliveries(candidates: Sequence[Candidate], caches: Caches) -> Iterator[Del
         yield Delivery(zone, "trailer", cache, 1.0, cost, None)
 
 
-def _write_tables(folder: Path, user_count: int, caches: Caches) -> list[Candidate]:
+def _write_tables(folder: Path, user_count: int, caches: CdnTables) -> list[Candidate]:
     draw = random.Random(SEED).random  # Python promises this one sequence for good.
     sizes = {item: round(0.8 + 0.4 * draw(), 2) for item in _ITEMS}
     users, candidates = [], []

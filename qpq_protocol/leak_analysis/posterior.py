@@ -170,8 +170,8 @@ class UserList:
             margin = ends[pivot]
         readings = np.union1d(*(curves.likely(_GRID // 2) for curves in self._prior.curves))
         if not self._pinned.any():  # The pivot's margin may lie far beyond its one bound.
-            reach = unit * np.linspace(-1, 1, _GRID // 2) * abs(self._slopes[pivot])
-            readings = np.union1d(readings, readings.mean() + 2 * reach)
+            span = unit * np.linspace(-1, 1, _GRID // 2) * abs(self._slopes[pivot])
+            readings = np.union1d(readings, readings.mean() + 2 * span)
         constants = (readings - self._origins[pivot]) / self._slopes[pivot] - unit * margin
         return constants, np.gradient(readings) + 1e-300
 

@@ -70,8 +70,8 @@ def _from_prior(evidence: Evidence) -> Scale:
     spread = evidence.prior.noise + max(np.ptp(histogram.points) for histogram in evidence.prior.deviations)
     guess = (spread + evidence.prior.blur) / np.abs(evidence.slopes).mean()
     guess += evidence.price * evidence.bounds.discount * evidence.market.sizes.mean()
-    for reach, count in ((4.5, 25), (0.3, 7), (0.08, 9)):
-        units = guess * np.exp(np.linspace(-reach, reach, count) - (reach > 1))
+    for span, count in ((4.5, 25), (0.3, 7), (0.08, 9)):
+        units = guess * np.exp(np.linspace(-span, span, count) - (span > 1))
         guess = units[np.argmax([sum(each.log_likelihood(unit) for each in lists) for unit in units])]
     return Scale(float(guess), "the prior")
 

@@ -11,9 +11,9 @@ from qpq_protocol._util.text import quoted
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.limits import MAX_BLOCK_CANDIDATES
 from qpq_protocol.market.baseline import BaselineRule, top_slots
-from qpq_protocol.market.grouping import Grouping, count_rows
 from qpq_protocol.market.model import Block, Catalogue
 from qpq_protocol.market.provider_block import ProviderBlock
+from qpq_protocol.market.row_order import RowOrder, count_rows
 from qpq_protocol.tables.ids import find
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.reader import TableRows
@@ -46,13 +46,13 @@ class _Candidates:
     """The candidates of a run of users, as views of the table's columns from the position `first`."""
 
     rows: TableRows
-    grouping: Grouping
+    row_order: RowOrder
     first: int
     offsets: Indices
     columns: _Columns
 
     def source_row(self, position: int) -> int:
-        return self.grouping.source_row(self.first + int(position))
+        return self.row_order.source_row(self.first + int(position))
 
 
 class _Built(NamedTuple):
@@ -89,10 +89,10 @@ def make_blocks(
     np.add.at(starts, row_of_code + 1, counts)
     edges = split_users(starts[1:-1])
     np.cumsum(starts, out=starts)
-    grouping = Grouping(candidates.runs["user"], row_of_code, starts)
+    row_order = RowOrder(candidates.runs["user"], row_of_code, starts)
     columns = {name: candidates[name] for name in candidates.present - {"user"}}
     for column in columns.values():
-        grouping.rearrange(column)
+        row_order.rearrange(column)
     items = find(candidates.names("item"), catalogue.items)
 
     def build(index: int) -> _Built:
@@ -100,7 +100,7 @@ def make_blocks(
         own = {name: column[offsets[0] : offsets[-1]] for name, column in columns.items()}
         own["item"][:] = items.take(own["item"])
         part = _Candidates(
-            candidates, grouping, int(offsets[0]), (offsets - offsets[0]).astype(np.int32), own
+            candidates, row_order, int(offsets[0]), (offsets - offsets[0]).astype(np.int32), own
         )
         return _block(everyone.part(edges[index], edges[index + 1]), part, catalogue, rule)
 

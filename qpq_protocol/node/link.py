@@ -92,6 +92,6 @@ class Link:
         transcript = negotiation.transcript
         while self.stream and self.is_behind(transcript):
             entry = transcript.entries[self._sent]
-            visible = blocks[self._sent] if negotiation.blocks_reach(entry, self.remote) else ()
+            visible = blocks[self._sent] if negotiation.blocks_go_to(entry, self.remote) else ()
             self.stream.send(message_frames(entry.envelope, visible))
             self._sent += 1

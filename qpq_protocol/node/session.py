@@ -313,7 +313,7 @@ class Session:
                 link.catch_up(self._negotiation, self._blocks)
 
     def _listed(self, entry: Entry) -> Sequence[pb.BlockDigest]:
-        return entry.message.blocks if self._negotiation.blocks_reach(entry, self._role) else ()
+        return entry.message.blocks if self._negotiation.blocks_go_to(entry, self._role) else ()
 
     def _comes_from(self, link: Link, signer: Role) -> bool:
         return signer is link.remote or (link.remote is Role.MEDIATOR and signer is not self._role)

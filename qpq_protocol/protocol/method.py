@@ -154,7 +154,7 @@ class MethodReferee(ABC):
         """Refuse a message whose list of blocks is wrong or too large, before any of them is received."""
 
     @abstractmethod
-    def blocks_reach(self, entry: Entry, node: Role) -> bool:
+    def blocks_go_to(self, entry: Entry, node: Role) -> bool:
         """Whether that node may see the message's blocks."""
 
     @abstractmethod

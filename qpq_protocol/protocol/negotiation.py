@@ -79,9 +79,9 @@ class Negotiation:
         """Whether the method has every node keep its blocks."""
         return bool(self._referee) and self.joint.method.keeps_blocks
 
-    def blocks_reach(self, entry: Entry, node: Role) -> bool:
+    def blocks_go_to(self, entry: Entry, node: Role) -> bool:
         """Whether that node may see the blocks of a checked message."""
-        return entry.body not in tuple(Body) and self.referee.blocks_reach(entry, node)
+        return entry.body not in tuple(Body) and self.referee.blocks_go_to(entry, node)
 
     def prepare(self) -> None:
         """Do any work that judging the next message will need, so as not to wait idle for it."""

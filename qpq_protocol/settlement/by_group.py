@@ -24,7 +24,7 @@ def match_totals(traffic: Traffic, deal: TariffDeal | None) -> Matched:
     sizes = catalogue.sizes[items] * known
     in_policy, straying = known.copy(), Drift()
 
-    if has_zones or len(grouping.divisions.area_reaches) == 1:
+    if has_zones or len(grouping.divisions.area_sets) == 1:
         places = np.full(grouping.count, len(totals.groups))  # The last place is the remainder's.
         places[totals.groups] = np.arange(len(totals.groups))
         cells = places[grouping.groups(zones[known], items[known])]

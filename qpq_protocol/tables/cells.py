@@ -27,7 +27,7 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|\ufffd|[a-zA-Z][³¹£¥¿¾¼¯][a-
 _NO_ROWS = np.empty(0, np.intp)
 
 
-class Runs(NamedTuple):
+class RunLengths(NamedTuple):
     """Values for consecutive rows. Each stands for as many rows as `lengths` says, or for one if that is None."""
 
     values: NDArray[Any]
@@ -62,7 +62,7 @@ def plain(cells: pa.Array, is_id: bool, place: str) -> pa.Array:
 
 def read_ids(
     cells: pa.Array, column: Id, codes: Codes, batch: Batch, source: str, problems: Problems, verbatim: bool
-) -> tuple[Runs, NDArray[np.intp]]:
+) -> tuple[RunLengths, NDArray[np.intp]]:
     """The cells' codes, and the rows whose cell is empty. New ids are added to `codes`."""
     cells, lengths = runs(cells) if column.in_runs else (cells, None)
     values, indices = distinct(cells)
@@ -72,10 +72,10 @@ def read_ids(
         values = [None if value != value else value for value in values]  # pandas writes empty text as NaN.
     refused = frozenset() if verbatim else SPREADSHEET_ERRORS
     found, empty, faults = _look_up(values, column, codes, batch.guessed_encoding, refused)
-    coded = Runs(found.take(indices), lengths)
+    coded = RunLengths(found.take(indices), lengths)
     if not (empty or faults):
         return coded, _NO_ROWS
-    by_row = Runs(indices, lengths).by_row()
+    by_row = RunLengths(indices, lengths).by_row()
     problems.add(
         f"bad ids in column {column.name} of {source}",
         np.flatnonzero(np.isin(by_row, list(faults))),
@@ -116,14 +116,14 @@ def _look_up(
 
 def read_numbers(
     cells: pa.Array, column: Number, notation: Notation, batch: Batch, source: str, problems: Problems
-) -> tuple[Runs, NDArray[np.intp]]:
+) -> tuple[RunLengths, NDArray[np.intp]]:
     """The cells' values, and the rows whose cell is empty."""
     values, blank, advice = notation.read(cells, column)
     if factor := batch.header.factors.get(column.name):
         values = values * factor.numerator / factor.denominator  # So 1,540,000,000 bytes is the float 1.54.
     whole = column.kind in ("count", "flag")
     if not whole and column.low <= values.min() and values.max() <= column.high:  # A NaN fails both tests.
-        return Runs(values), _NO_ROWS
+        return RunLengths(values), _NO_ROWS
     if column.default in (-np.inf, np.inf):  # Floats have no other way to say "none".
         floats = per_type(cells, lambda each: np.full(len(each), pa.types.is_floating(each.type)))
         blank |= floats & (np.isnan(values) | (values == column.default))
@@ -145,4 +145,4 @@ def read_numbers(
         )
         values = np.where(good, values, np.nan)
         values[blank] = np.nan if column.default is None else column.default
-    return Runs(values == 1 if column.kind == "flag" else values), np.flatnonzero(blank)
+    return RunLengths(values == 1 if column.kind == "flag" else values), np.flatnonzero(blank)

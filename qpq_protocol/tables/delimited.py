@@ -85,7 +85,7 @@ def read_body(
     guessed_encoding: bool = False,
 ) -> Iterator[Batch]:
     """Parse the rows below the header. They are numbered as a spreadsheet shows them."""
-    parser = _Parser(source, layout, table, problems)
+    parser = _RowParser(source, layout, table, problems)
     parser.quoting.check_header(layout.text, f"{source}, row {layout.rows}")
     rest = b""
     for piece, following in itertools.pairwise(itertools.chain(_cut(pieces, len(layout.header)), [b""])):
@@ -123,7 +123,7 @@ def _refuse_long_lines(text: bytes, source: str, row: int) -> None:
             return
 
 
-class _Parser:
+class _RowParser:
     """Parses one file's rows, some whole rows at a time, and counts them."""
 
     def __init__(self, source: str, layout: Layout, table: Table, problems: Problems) -> None:

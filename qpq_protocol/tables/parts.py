@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from qpq_protocol.errors import InputError
 from qpq_protocol.tables.reading import listed
-from qpq_protocol.tables.records import Record, records_in
+from qpq_protocol.tables.records import WriterRecord, records_in
 from qpq_protocol.tables.selection import DELTA_LOG, Selection, refuse_unfinished, refuse_versioned
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -136,7 +136,7 @@ def _recorded(
     return kept, tuple(notes)
 
 
-def _records(selection: Selection, files: Sequence[Path]) -> Iterator[tuple[list[Record], list[Path]]]:
+def _records(selection: Selection, files: Sequence[Path]) -> Iterator[tuple[list[WriterRecord], list[Path]]]:
     """The records of each folder from the table's root down, with the files below that folder.
 
     A folder that cannot be read as a table is refused on the way.

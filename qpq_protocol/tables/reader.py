@@ -19,7 +19,7 @@ from qpq_protocol._util.text import quoted
 from qpq_protocol.limits import Limits
 from qpq_protocol.progress import activity
 from qpq_protocol.tables.batch import Batch, Bound
-from qpq_protocol.tables.cells import Codes, Runs, plain, read_ids, read_numbers
+from qpq_protocol.tables.cells import Codes, RunLengths, plain, read_ids, read_numbers
 from qpq_protocol.tables.copies import notes_on_copies
 from qpq_protocol.tables.folder import Folder, locate
 from qpq_protocol.tables.frames import read_frame
@@ -44,7 +44,7 @@ class TableRows:
     """The columns in which some cell is filled."""
     count: int = 0
     record: TableRecord = field(init=False)
-    runs: dict[str, list[Runs]] = field(default_factory=dict)
+    runs: dict[str, list[RunLengths]] = field(default_factory=dict)
     """The codes of each column that is kept in runs, batch by batch."""
     _columns: dict[str, NDArray[Any]] = field(default_factory=dict)
     _starts: list[int] = field(default_factory=list)
@@ -77,7 +77,7 @@ class TableRows:
         batch = bisect.bisect_right(self._starts, row) - 1
         return self._places[batch](row - self._starts[batch])
 
-    def _append(self, values: Mapping[str, Runs], batch: Batch) -> None:
+    def _append(self, values: Mapping[str, RunLengths], batch: Batch) -> None:
         """Add a batch's rows. Each column grows in place, so that the rows are never held twice."""
         start, stop = self.count, self.count + len(batch)
         for name, runs in values.items():
@@ -223,7 +223,7 @@ class _Converter:
         self._unused: dict[str, None] = {}
         self._notes: dict[str, None] = {}
 
-    def values(self, batch: Batch) -> dict[str, Runs]:
+    def values(self, batch: Batch) -> dict[str, RunLengths]:
         source, codes, problems = self.rows.source, self.rows.codes, self._problems
         self._limit.check(source, self._count + len(batch))
         cells = {

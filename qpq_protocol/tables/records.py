@@ -25,7 +25,7 @@ _JOB = re.compile(r"-tid-([0-9]+)-")
 
 
 @dataclass(frozen=True)
-class Record:
+class WriterRecord:
     """What a writer recorded of the files below one folder."""
 
     path: Path
@@ -38,15 +38,17 @@ class Record:
     """Whether it may be that of another table in the same folder, which it is if it lists none of these files."""
 
 
-def records_in(folder: Path, names: Collection[str], files: Collection[Path]) -> Iterator[Record]:
+def records_in(folder: Path, names: Collection[str], files: Collection[Path]) -> Iterator[WriterRecord]:
     """The records among a folder's entries, whose names are given. `files` are the parts that lie below it."""
     for name in sorted(filter(_MANIFEST.fullmatch, names)):
         if urls := _manifest(folder / name):
-            yield Record(folder / name, _localised(urls, folder), may_be_anothers=True)
+            yield WriterRecord(folder / name, _localised(urls, folder), may_be_anothers=True)
     if "_metadata" in names and (rows := _summary(folder / "_metadata")):
-        yield Record(folder / "_metadata", rows, may_be_anothers=True)
+        yield WriterRecord(folder / "_metadata", rows, may_be_anothers=True)
     if "_spark_metadata" in names:
-        yield Record(folder / "_spark_metadata", _localised(_stream_log(folder / "_spark_metadata"), folder))
+        yield WriterRecord(
+            folder / "_spark_metadata", _localised(_stream_log(folder / "_spark_metadata"), folder)
+        )
     if markers := sorted(name for name in names if name.startswith(("_committed_", "_started_"))):
         yield _commits(folder, markers, files)
 
@@ -107,7 +109,7 @@ def _stream_log(log: Path) -> list[str]:
     return [url for url, kept in urls.items() if kept]
 
 
-def _commits(folder: Path, markers: Sequence[str], files: Collection[Path]) -> Record:
+def _commits(folder: Path, markers: Sequence[str], files: Collection[Path]) -> WriterRecord:
     """What Databricks has committed. A job leaves `_started_ID`, and on success lists its files in `_committed_ID`.
 
     The markers of old jobs get cleaned away, so a file whose job has none still counts.
@@ -129,7 +131,7 @@ def _commits(folder: Path, markers: Sequence[str], files: Collection[Path]) -> R
     }
     if any("vacuum" in name for name in commits):  # The commit that removed a file may be gone with the file.
         added.intersection_update(files)
-    return Record(folder / (commits or markers)[-1], dict.fromkeys(added - removed), others - added)
+    return WriterRecord(folder / (commits or markers)[-1], dict.fromkeys(added - removed), others - added)
 
 
 def _localised(urls: Sequence[str], folder: Path) -> dict[Path, None]:

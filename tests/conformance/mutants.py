@@ -45,7 +45,7 @@ from qpq_protocol.bargaining.distributed import certificate, local
 from qpq_protocol.bargaining.distributed.consensus import Consensus
 from qpq_protocol.bargaining.distributed.pace import Arithmetic
 from qpq_protocol.bargaining.party_model import PartyModel
-from qpq_protocol.bargaining.savings.margins import Worth
+from qpq_protocol.bargaining.savings.margins import SharedWorth
 from qpq_protocol.cli.main import main
 from qpq_protocol.market.network import Network, Placement
 from qpq_protocol.market.savings import posting
@@ -131,7 +131,7 @@ def _misreport(name, change):
 
 
 def _without_divisions(divisions):
-    return replace(divisions, reaches=Runs.of([divisions.classes[:0]] * len(divisions.reaches.sizes)))
+    return replace(divisions, cache_sets=Runs.of([divisions.classes[:0]] * len(divisions.cache_sets.sizes)))
 
 
 def _without_caches_that_save_nothing(divisions_of, cdn, catalogue, network):
@@ -223,7 +223,7 @@ BEFORE = {
     "NO_USER_IDS": lambda: setattr(opening, "FEATURES", ("private-viewer-0",)),
     "TRUE_REPORT": lambda: alter_result(certificate, "_report", lambda report: replace(report, slack=0.0)),
     "WITHDRAW": lambda: setattr(local.FastSolver, "can_gain", lambda _: True),
-    "MARGINS_STAY": lambda: setattr(CcrReferee, "blocks_reach", lambda *_: True),
+    "MARGINS_STAY": lambda: setattr(CcrReferee, "blocks_go_to", lambda *_: True),
     "TRUE_SOLUTION": lambda: wrap(ccr, "solve_central", _lopsided),
     "NO_FALLING_BACK": lambda: setattr(TariffMethod, "check_hellos", lambda *_: None),
     "TRUE_GROUPS": lambda: wrap(tariff, "divisions_of", _without_caches_that_save_nothing),
@@ -269,7 +269,7 @@ BEFORE = {
         Metered, "reference", lambda true: true._replace(gigabytes_per_play=1.01 * true.gigabytes_per_play)
     ),
     "gain-before-the-rebate": lambda: wrap(
-        Worth, "gains", lambda gains, worth, share: (gains(worth, share)[0], worth.cdn)
+        SharedWorth, "gains", lambda gains, worth, share: (gains(worth, share)[0], worth.cdn)
     ),
     "discloses-unasked": lambda: setattr(Savings, "disclosure", lambda *_: "relative"),
     "limits-of-its-own-size": lambda: wrap(Party, "_hello", _limits_of_its_own_size),

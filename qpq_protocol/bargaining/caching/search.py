@@ -79,11 +79,11 @@ class _Trial(NamedTuple):
 
 def solve_caching(caches: Caches, cp: Shards[Margins], terms: Terms, goal: Goal) -> tuple[Solution, Contents]:
     """A local optimum that is at least as good as the best policy for the current placement."""
-    best = _Search(caches, cp, terms, goal).run()
+    best = _PlacementSearch(caches, cp, terms, goal).run()
     return best.solution, best.contents
 
 
-class _Search:
+class _PlacementSearch:
     """One search over placements, which remembers those that it has tried and how many trials are left."""
 
     def __init__(self, caches: Caches, cp: Shards[Margins], terms: Terms, goal: Goal) -> None:

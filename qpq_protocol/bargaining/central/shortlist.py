@@ -55,13 +55,13 @@ class Shortlist(NamedTuple):
 
 
 def shortlist_of(block: Block, cp: Margins, cdn: Margins, *, sizes: Floats, terms: Terms) -> Shortlist:
-    price, reach = terms.price, discount_shift(1.0, terms)
+    price, shift = terms.price, discount_shift(1.0, terms)
     relevance, floors = floor_arrays(cp)
     public = (block.offsets, block.slots, block.rates, block.items, block.baseline)
-    kept, offsets = _undominated(*public, sizes, reach * price, cp.values, cdn.values, relevance)
+    kept, offsets = _undominated(*public, sizes, shift * price, cp.values, cdn.values, relevance)
     baseline = block.baseline[kept]
     rebates = np.zeros(0)
-    if reach:
+    if shift:
         rebates = np.repeat(price * block.rates, np.diff(offsets)) * sizes[block.items[kept]] * ~baseline
     relevance = relevance[kept] if len(floors) else relevance
     return Shortlist(

@@ -92,7 +92,7 @@ def _margins(
     return own
 
 
-class Worth(NamedTuple):
+class SharedWorth(NamedTuple):
     """What a policy changes, in money, before any rebate."""
 
     cp: float = 0.0
@@ -114,8 +114,8 @@ class Worth(NamedTuple):
     saving_squares: float = 0.0
 
     @staticmethod
-    def of(private: Shards[ProviderBlock], policy: Shards[Allocation], prices: Prices) -> "Worth":
-        return Worth(*map(math.fsum, zip(*private.map(_worth, policy, prices=prices), strict=True)))
+    def of(private: Shards[ProviderBlock], policy: Shards[Allocation], prices: Prices) -> "SharedWorth":
+        return SharedWorth(*map(math.fsum, zip(*private.map(_worth, policy, prices=prices), strict=True)))
 
     def rebate(self, share: float) -> float:
         return rebate(share, self.saving, self.volume_margin)
@@ -142,7 +142,7 @@ class Worth(NamedTuple):
         return self.cp + self.rebate(share), self.cdn - self.rebate(share)
 
 
-def _worth(block: ProviderBlock, policy: Allocation, *, prices: Prices) -> Worth:
+def _worth(block: ProviderBlock, policy: Allocation, *, prices: Prices) -> SharedWorth:
     public, price = block.public, prices.price
     change = -public.baseline.astype(float)
     change[policy.positions] += policy.probabilities
@@ -159,7 +159,7 @@ def _worth(block: ProviderBlock, policy: Allocation, *, prices: Prices) -> Worth
     own, saved = (
         np.bincount(users, part) for part in (plays * block.revenue[at] - price * gigabytes, saving)
     )
-    return Worth(
+    return SharedWorth(
         cp=float(own.sum()),
         cdn=float(((price - costs) * gigabytes).sum()),
         saving=float(saving.sum()),

@@ -20,7 +20,7 @@ from qpq_protocol.bargaining.distributed.constrained import ConstrainedSolver
 from qpq_protocol.bargaining.party_model import SolverFactory
 from qpq_protocol.bargaining.posted_costs import Answer, answer_by, mixed
 from qpq_protocol.bargaining.problem import Problem
-from qpq_protocol.bargaining.savings.margins import Prices, SharedMargins, Worth
+from qpq_protocol.bargaining.savings.margins import Prices, SharedMargins, SharedWorth
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.market.model import Block, Margins, Role
 from qpq_protocol.market.provider import ContentProvider
@@ -55,7 +55,7 @@ class SharedAnswer:
     percent: int
     steerings: tuple[Steering, ...]
     """Empty after no deal, and where the provider's own rules or solver shaped the policy."""
-    worth: Worth
+    worth: SharedWorth
 
     @property
     def share(self) -> float:
@@ -88,10 +88,10 @@ def answer_posting(
     solver: SolverFactory | None = None,
 ) -> SharedAnswer:
     """Find the fair policy, and the best of the shares that the terms allow."""
-    return _Search(provider, posting, terms, workers, solver).best()
+    return _SharedSearch(provider, posting, terms, workers, solver).best()
 
 
-class _Search:
+class _SharedSearch:
     """One provider's search over one posting."""
 
     def __init__(
@@ -123,7 +123,7 @@ class _Search:
     def _percents_to_try(self, low: int, high: int) -> set[int]:
         if low == high:
             return {low}
-        joint = Worth.of(self._private, self._solve(None).solution.policy, self._prices)
+        joint = SharedWorth.of(self._private, self._solve(None).solution.policy, self._prices)
         if joint.saving <= 0:
             return {low, high}
         ideal = 100 * (self._terms.cp_power * (joint.cp + joint.cdn) - joint.cp) / joint.saving
@@ -167,7 +167,7 @@ class _Search:
             max(one.slack, other.slack),
             one.percent,
             tuple(steerings) if one.steerings and other.steerings else (),
-            Worth.of(self._private, policy, self._prices),
+            SharedWorth.of(self._private, policy, self._prices),
         )
 
     def _steered(self, percent: int, share: float) -> SharedAnswer:
@@ -177,7 +177,7 @@ class _Search:
             weight = q * solution.cp_gain / (p * solution.cdn_gain)
             ends = (weight * (1 - _NUDGE), lean), (weight * (1 + _NUDGE), 1 - lean)
             steerings = [Steering(share, *end) for end in ends if end[1]]
-        worth = Worth.of(self._private, solution.policy, self._prices)
+        worth = SharedWorth.of(self._private, solution.policy, self._prices)
         return SharedAnswer(solution, slack, percent, tuple(steerings), worth)
 
     def _solve(self, share: float | None) -> Answer:
@@ -202,7 +202,9 @@ class _Search:
 
     def _no_deal(self, percent: int) -> SharedAnswer:
         nothing = no_deal_solution(self._blocks, self._terms, "no_common_gain", 0)
-        return SharedAnswer(nothing, 0.0, percent, (), Worth.of(self._private, nothing.policy, self._prices))
+        return SharedAnswer(
+            nothing, 0.0, percent, (), SharedWorth.of(self._private, nothing.policy, self._prices)
+        )
 
     def _log_product(self, answer: SharedAnswer) -> float:
         return sum(

@@ -70,8 +70,8 @@ def _sets_apart(*apart: str) -> Edit:
             for zone in catalogue.zones
             for item in catalogue.items
         ]
-        classes, reaches = np.array([*map(keys.index, keys)], np.int32), Runs.of(list(zones[:, None]))
-        divisions = Divisions(len(items), Runs.of([items] * len(zones)), classes, reaches, zones, zones)
+        classes, cache_sets = np.array([*map(keys.index, keys)], np.int32), Runs.of(list(zones[:, None]))
+        divisions = Divisions(len(items), Runs.of([items] * len(zones)), classes, cache_sets, zones, zones)
         tariff = Tariff.of(Grouping.of(divisions), market.cdn.network(catalogue))
         move.message.tariff.CopyFrom(describe_tariff(divisions, len(tariff.costs)))
         move.set_blocks(encode_tariff(tariff))

@@ -40,27 +40,27 @@ class Divisions:
     """For each division, the items that it lists, in ascending order."""
     classes: Indices
     """For each of those items, its class in that division."""
-    reaches: Runs
-    """For each reach, its divisions."""
-    area_reaches: Indices
+    cache_sets: Runs
+    """For each cache set, its divisions."""
+    area_sets: Indices
     zone_areas: Indices
 
     @property
     def size(self) -> int:
         """A measure of the memory that `Grouping.of` will need, which takes none to compute."""
-        counts = len(self.items.sizes), len(self.reaches.sizes), len(self.area_reaches), len(self.classes)
-        return sum(counts) + int((self.items.sizes[self.reaches.values] + 1).sum(dtype=np.int64))
+        counts = len(self.items.sizes), len(self.cache_sets.sizes), len(self.area_sets), len(self.classes)
+        return sum(counts) + int((self.items.sizes[self.cache_sets.values] + 1).sum(dtype=np.int64))
 
 
 class _Cells(NamedTuple):
-    """For each reach, the number of each item's group among that reach's groups."""
+    """For each cache set, the number of each item's group among that cache set's groups."""
 
     offsets: Indices
-    """Item `i` is listed by the reaches `reaches[offsets[i] : offsets[i + 1]]`, in ascending order."""
-    reaches: Indices
+    """Item `i` is listed by the cache sets `cache_sets[offsets[i] : offsets[i + 1]]`, in ascending order."""
+    cache_sets: Indices
     numbers: Indices
     unlisted: Indices
-    """For each reach, the number for the items that none of its divisions lists."""
+    """For each cache set, the number for the items that none of its divisions lists."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +69,7 @@ class Grouping:
 
     divisions: Divisions
     first_items: Runs
-    """For each reach, the first item of each of its groups."""
+    """For each cache set, the first item of each of its groups."""
     _cells: _Cells
 
     @staticmethod
@@ -80,43 +80,41 @@ class Grouping:
         )
         by_class = np.lexsort((divisions.classes, owners))
         listed = Runs(divisions.items.offsets, divisions.items.values[by_class])
-        reaches, items, parts, first_unlisted = _refine(
-            listed, divisions.classes[by_class], divisions.reaches, count, divisions.size
+        cache_sets, items, parts, first_unlisted = _refine(
+            listed, divisions.classes[by_class], divisions.cache_sets, count, divisions.size
         )
-        # Number each reach's parts in the order of their first items. The unlisted items are one more part.
+        # Number each cache set's parts in the order of their first items. The unlisted items are one more part.
         by_item = np.argsort(items, kind="stable")
-        reaches, items = reaches[by_item], items[by_item]
+        cache_sets, items = cache_sets[by_item], items[by_item]
         _, firsts, index = np.unique(parts[by_item], return_index=True, return_inverse=True)
         with_unlisted = np.flatnonzero(first_unlisted < count)
-        group_reaches = np.concatenate((reaches[firsts], with_unlisted))
+        group_sets = np.concatenate((cache_sets[firsts], with_unlisted))
         group_items = np.concatenate((items[firsts], first_unlisted[with_unlisted]))
-        order = np.lexsort((group_items, group_reaches))
-        starts = offsets_of(np.bincount(group_reaches, minlength=len(first_unlisted)).astype(np.int32))
-        numbers = (np.argsort(order) - starts[group_reaches]).astype(np.int32)
+        order = np.lexsort((group_items, group_sets))
+        starts = offsets_of(np.bincount(group_sets, minlength=len(first_unlisted)).astype(np.int32))
+        numbers = (np.argsort(order) - starts[group_sets]).astype(np.int32)
         unlisted = np.zeros(len(first_unlisted), np.int32)
         unlisted[with_unlisted] = numbers[len(firsts) :]
         offsets = offsets_of(np.bincount(items, minlength=count).astype(np.int32))
         return Grouping(
-            divisions, Runs(starts, group_items[order]), _Cells(offsets, reaches, numbers[index], unlisted)
+            divisions, Runs(starts, group_items[order]), _Cells(offsets, cache_sets, numbers[index], unlisted)
         )
 
     @property
     def count(self) -> int:
         """The groups of all areas. Check it against a limit before anything else is asked."""
-        return int(self.first_items.sizes[self.divisions.area_reaches].sum(dtype=np.int64))
+        return int(self.first_items.sizes[self.divisions.area_sets].sum(dtype=np.int64))
 
     @cached_property
     def area_offsets(self) -> Indices:
         """The number of each area's first group, and then `count`."""
-        return offsets_of(self.first_items.sizes[self.divisions.area_reaches])
+        return offsets_of(self.first_items.sizes[self.divisions.area_sets])
 
     def examples(self, groups: Indices) -> tuple[Indices, Indices]:
         """The first zone and the first item of each of these groups."""
         areas = np.searchsorted(self.area_offsets, groups, side="right") - 1
         zones = np.unique(self.divisions.zone_areas, return_index=True)[1][areas]
-        places = (
-            self.first_items.offsets[self.divisions.area_reaches[areas]] + groups - self.area_offsets[areas]
-        )
+        places = self.first_items.offsets[self.divisions.area_sets[areas]] + groups - self.area_offsets[areas]
         return zones.astype(np.int32), self.first_items.values[places]
 
     def groups(self, zones: Indices, items: Indices) -> Indices:
@@ -129,38 +127,41 @@ class Grouping:
 
     def _lookup(self, zones: Indices, offsets: Indices, items: Indices) -> Indices:
         areas = self.divisions.zone_areas[zones]
-        reaches = self.divisions.area_reaches[areas]
-        return _lookup(Runs(offsets, items), reaches, self.area_offsets[areas], self._cells)
+        cache_sets = self.divisions.area_sets[areas]
+        return _lookup(Runs(offsets, items), cache_sets, self.area_offsets[areas], self._cells)
 
 
 @kernel
 def _refine(
-    listed: Runs, classes: Indices, reaches: Runs, item_count: int, room: int
+    listed: Runs, classes: Indices, cache_sets: Runs, item_count: int, room: int
 ) -> tuple[Indices, Indices, Indices, Indices]:
-    """Split each reach's items by one division after another. Each division lists its items class by class.
+    """Split each cache set's items by one division after another. Each division lists its items class by class.
 
-    Returns a reach, an item and a part for every item that a reach lists; no two reaches share a part's
-    number. Then, for each reach, the first item that it does not list, or `item_count`.
+    Returns a cache set, an item and a part for every item that a cache set lists; no two cache sets share a part's
+    number. Then, for each cache set, the first item that it does not list, or `item_count`.
     """
-    out_reaches, out_items, out_parts = (
+    out_sets, out_items, out_parts = (
         np.empty(room, np.int32),
         np.empty(room, np.int32),
         np.empty(room, np.int32),
     )
-    first_unlisted = np.empty(len(reaches.offsets) - 1, np.int32)
+    first_unlisted = np.empty(len(cache_sets.offsets) - 1, np.int32)
     part_of = np.zeros(item_count + 1, np.int32)  # Part 0 holds the items not yet listed.
     successor, split_by = np.empty(room + 1, np.int32), np.zeros(room + 1, np.int32)
     filled = parts = splits = 0
-    for reach in range(len(first_unlisted)):
+    for cache_set in range(len(first_unlisted)):
         start = filled
-        for place in range(reaches.offsets[reach], reaches.offsets[reach + 1]):
-            first, stop = listed.offsets[reaches.values[place]], listed.offsets[reaches.values[place] + 1]
+        for place in range(cache_sets.offsets[cache_set], cache_sets.offsets[cache_set + 1]):
+            first, stop = (
+                listed.offsets[cache_sets.values[place]],
+                listed.offsets[cache_sets.values[place] + 1],
+            )
             for at in range(first, stop):
                 splits += at == first or classes[at] != classes[at - 1]
                 item = listed.values[at]
                 old = part_of[item]
                 if old == 0:
-                    out_reaches[filled], out_items[filled] = reach, item
+                    out_sets[filled], out_items[filled] = cache_set, item
                     filled += 1
                 if split_by[old] != splits:
                     parts += 1
@@ -169,18 +170,18 @@ def _refine(
         unlisted = 0
         while part_of[unlisted]:
             unlisted += 1
-        first_unlisted[reach] = unlisted
+        first_unlisted[cache_set] = unlisted
         for at in range(start, filled):
             out_parts[at], part_of[out_items[at]] = part_of[out_items[at]], 0
-    return out_reaches[:filled], out_items[:filled], out_parts[:filled], first_unlisted
+    return out_sets[:filled], out_items[:filled], out_parts[:filled], first_unlisted
 
 
 @kernel
-def _lookup(items: Runs, reaches: Indices, first_groups: Indices, cells: _Cells) -> Indices:
-    """Each run of items has its own reach, and the number of its area's first group."""
+def _lookup(items: Runs, cache_sets: Indices, first_groups: Indices, cells: _Cells) -> Indices:
+    """Each run of items has its own cache set, and the number of its area's first group."""
     groups = np.empty(len(items.values), np.int32)
-    for run, reach in enumerate(reaches):
-        first, unlisted = first_groups[run], cells.unlisted[reach]
+    for run, cache_set in enumerate(cache_sets):
+        first, unlisted = first_groups[run], cells.unlisted[cache_set]
         for at in range(np.uint32(items.offsets[run]), np.uint32(items.offsets[run + 1])):
             item = np.uint32(items.values[at])
             low, end = np.uint32(cells.offsets[item]), np.uint32(cells.offsets[item + np.uint32(1)])
@@ -188,8 +189,12 @@ def _lookup(items: Runs, reaches: Indices, first_groups: Indices, cells: _Cells)
             if left:
                 while left > 1:  # A binary search without a branch that depends on the data.
                     half = left >> np.uint32(1)
-                    low += half * np.uint32(cells.reaches[np.uint32(low + half)] <= reach)
+                    low += half * np.uint32(cells.cache_sets[np.uint32(low + half)] <= cache_set)
                     left -= half
-                number = cells.numbers[np.uint32(low)] if cells.reaches[np.uint32(low)] == reach else unlisted
+                number = (
+                    cells.numbers[np.uint32(low)]
+                    if cells.cache_sets[np.uint32(low)] == cache_set
+                    else unlisted
+                )
             groups[at] = first + number
     return groups

@@ -55,17 +55,18 @@ def divisions_of(cdn: Cdn, catalogue: Catalogue, network: Network) -> Divisions:
 
     contents = sorted(set().union(*areas))
     numbers = {content: number for number, content in enumerate(contents)}
-    reaches: dict[tuple[int, ...], int] = {}
-    area_reaches = [
-        reaches.setdefault(tuple(sorted(map(numbers.__getitem__, area))), len(reaches)) for area in areas
+    cache_sets: dict[tuple[int, ...], int] = {}
+    area_sets = [
+        cache_sets.setdefault(tuple(sorted(map(numbers.__getitem__, area))), len(cache_sets))
+        for area in areas
     ]
     halves = [np.frombuffer(content, np.int32).reshape(2, -1) for content in contents]
     return Divisions(
         item_count=len(catalogue.items),
         items=Runs.of([half[0] for half in halves]),
         classes=Runs.of([half[1] for half in halves]).values,
-        reaches=Runs.of([np.array(reach, np.int32) for reach in reaches]),
-        area_reaches=np.array(area_reaches, np.int32),
+        cache_sets=Runs.of([np.array(cache_set, np.int32) for cache_set in cache_sets]),
+        area_sets=np.array(area_sets, np.int32),
         zone_areas=network.routes,
     )
 

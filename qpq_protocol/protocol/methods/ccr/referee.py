@@ -41,7 +41,7 @@ class CcrReferee(ListsReferee):
             case _:
                 assert_never(body)
 
-    def blocks_reach(self, entry: Entry, node: Role) -> bool:
+    def blocks_go_to(self, entry: Entry, node: Role) -> bool:
         match body := CcrBody(entry.body):
             case CcrBody.MARKET | CcrBody.SOLUTION:
                 return True

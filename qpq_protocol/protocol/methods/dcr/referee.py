@@ -83,7 +83,7 @@ class DcrReferee(ListsReferee):
             case _:
                 assert_never(body)
 
-    def blocks_reach(self, entry: Entry, node: Role) -> bool:
+    def blocks_go_to(self, entry: Entry, node: Role) -> bool:
         match body := DcrBody(entry.body):
             case DcrBody.MARKET | DcrBody.PROPOSAL | DcrBody.WITHDRAWAL | DcrBody.RULING:
                 return True

@@ -33,7 +33,7 @@ class PostedReferee(MethodReferee):
     def prepare(self, state: MethodState) -> None:
         """Nothing can be done ahead."""
 
-    def blocks_reach(self, entry: Entry, node: Role) -> bool:
+    def blocks_go_to(self, entry: Entry, node: Role) -> bool:
         return True
 
     @abstractmethod

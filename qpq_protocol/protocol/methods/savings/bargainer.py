@@ -9,7 +9,7 @@ from typing import Any, assert_never
 import numpy as np
 
 from qpq_protocol._util.amounts import amount
-from qpq_protocol.bargaining.savings.margins import Prices, Worth
+from qpq_protocol.bargaining.savings.margins import Prices, SharedWorth
 from qpq_protocol.bargaining.savings.search import SharedAnswer, answer_posting
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
@@ -50,13 +50,15 @@ class SavingsProvider(PostedProvider):
         return answer_posting(self._shown, referee.posting, referee.terms, self.workers, solver)
 
     @cached_property
-    def worth(self) -> Worth:
+    def worth(self) -> SharedWorth:
         """Of the answer, on the true revenues."""
         if not self.mandate.noisy_copy:
             return self.answer.worth
         assert isinstance(self.mandate.party, ContentProvider)
         prices = Prices.of(self.referee.posting, self.referee.terms.price)
-        return Worth.of(self.workers.hold(self.mandate.party.blocks), self.answer.solution.policy, prices)
+        return SharedWorth.of(
+            self.workers.hold(self.mandate.party.blocks), self.answer.solution.policy, prices
+        )
 
     @property
     def baseline_utility(self) -> float:

@@ -26,8 +26,8 @@ _LEEWAY = 1e-9
 def describe_tariff(divisions: Divisions, groups: int) -> pb.Tariff:
     return pb.Tariff(
         divisions=len(divisions.items.sizes),
-        reaches=len(divisions.reaches.sizes),
-        areas=len(divisions.area_reaches),
+        reaches=len(divisions.cache_sets.sizes),
+        areas=len(divisions.area_sets),
         groups=groups,
         size=divisions.size + groups,
     )
@@ -39,9 +39,9 @@ def encode_tariff(tariff: Tariff) -> list[bytes]:
         division_sizes=packing.pack_varints(divisions.items.sizes),
         items=packing.pack_steps(divisions.items.values, divisions.items.offsets),
         classes=packing.pack_varints(divisions.classes),
-        reach_sizes=packing.pack_varints(divisions.reaches.sizes),
-        reach_divisions=packing.pack_steps(divisions.reaches.values, divisions.reaches.offsets),
-        area_reaches=packing.pack_varints(divisions.area_reaches),
+        reach_sizes=packing.pack_varints(divisions.cache_sets.sizes),
+        reach_divisions=packing.pack_steps(divisions.cache_sets.values, divisions.cache_sets.offsets),
+        area_reaches=packing.pack_varints(divisions.area_sets),
         zone_areas=packing.pack_varints(divisions.zone_areas),
         costs=packing.pack_doubles(tariff.costs),
     )
@@ -53,17 +53,17 @@ def decode_tariff(blocks: Sequence[bytes], stated: pb.Tariff, catalogue: Catalog
     rule, item_count = Rule.TARIFF, len(catalogue.items)
     wire = parse(TariffTable, b"".join(blocks), rule)
     items = _runs(wire.division_sizes, wire.items, stated.divisions, item_count, stated.size, "items")
-    reaches = _runs(
+    cache_sets = _runs(
         wire.reach_sizes, wire.reach_divisions, stated.reaches, stated.divisions, stated.size, "divisions"
     )
     classes = present(packing.unpack_varints(wire.classes, len(items.values)), rule, "classes")
-    area_reaches = present(packing.unpack_varints(wire.area_reaches, stated.areas), rule, "reaches")
+    area_sets = present(packing.unpack_varints(wire.area_reaches, stated.areas), rule, "reaches")
     zone_areas = present(packing.unpack_varints(wire.zone_areas, len(catalogue.zones)), rule, "areas")
     if zone_areas.max() >= stated.areas or len(np.unique(zone_areas)) < stated.areas:
         raise Violation(rule, "a zone has no area, or an area has no zone")
-    if area_reaches.max() >= stated.reaches:
+    if area_sets.max() >= stated.reaches:
         raise Violation(rule, "an area has no reach")
-    divisions = Divisions(item_count, items, classes, reaches, area_reaches, zone_areas)
+    divisions = Divisions(item_count, items, classes, cache_sets, area_sets, zone_areas)
     if divisions.size + stated.groups != stated.size:
         raise Violation(rule, "the tariff does not have the size that it states")
     grouping = Grouping.of(divisions)

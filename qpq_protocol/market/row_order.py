@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Indices
-from qpq_protocol.tables.cells import Runs
+from qpq_protocol.tables.cells import RunLengths
 
 
-def count_rows(batches: Sequence[Runs], codes: int) -> NDArray[np.int64]:
+def count_rows(batches: Sequence[RunLengths], codes: int) -> NDArray[np.int64]:
     """How many rows have each code."""
     counts = np.zeros(codes, np.int64)
     for values, lengths in batches:
@@ -18,7 +18,7 @@ def count_rows(batches: Sequence[Runs], codes: int) -> NDArray[np.int64]:
     return counts
 
 
-class Grouping:
+class RowOrder:
     """Where each row goes when rows are sorted by group. Within a group they keep their order.
 
     Args:
@@ -27,15 +27,17 @@ class Grouping:
         starts: Where each group's rows begin, and where the last ones end.
     """
 
-    def __init__(self, batches: list[Runs], group_of_code: Indices, starts: NDArray[np.int64]) -> None:
+    def __init__(self, batches: list[RunLengths], group_of_code: Indices, starts: NDArray[np.int64]) -> None:
         self._rows = int(starts[-1])
-        self._targets: list[Runs] = []
+        self._targets: list[RunLengths] = []
         """Where each run's first row goes. Empty if the rows are in order as they stand."""
         if not _ascending(group_of_code[runs.values] for runs in batches):
             free, kind = starts.copy(), np.uint32 if self._rows < 1 << 32 else np.int64
             while batches:
                 codes, lengths = batches.pop(0)
-                self._targets.append(Runs(_allot(group_of_code[codes], lengths, free).astype(kind), lengths))
+                self._targets.append(
+                    RunLengths(_allot(group_of_code[codes], lengths, free).astype(kind), lengths)
+                )
         batches.clear()
 
     def rearrange(self, column: NDArray[Any]) -> None:
