@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Indices
+from qpq_protocol._util.arrays import Indices, offsets_of
 from qpq_protocol.leak_analysis.report import Subscribers
 from qpq_protocol.market.provider import ContentProvider
 
@@ -26,7 +26,7 @@ def subscribers(provider: ContentProvider, random: np.random.Generator, *, lists
         [csr_array((np.int8(heavy) + b.baseline, b.items, b.offsets), (b.users, width)) for b in lists]
     ).tocsc()
     users = matches.shape[0]
-    firsts = np.cumsum([0, *(block.public.users for block in blocks)])
+    firsts = offsets_of([block.public.users for block in blocks], np.int64)
     tried = random.choice(users, min(users, _MOST_TRIED), replace=False)
     found = np.zeros(len(_KNOWN))
     for user in tried.tolist():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices, offsets_of
 from qpq_protocol.bargaining.distributed.consensus import Consensus, Offer
 from qpq_protocol.bargaining.duals import Duals
 from qpq_protocol.market.model import Allocation, Block, Catalogue, Role
@@ -41,8 +41,8 @@ class PublicMarket:
     def of(cls, catalogue: Catalogue, blocks: Iterable[Block]) -> "PublicMarket":
         parts = list(blocks)
         joined = {f.name: np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Block)}
-        counts = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
-        return cls(catalogue, Block(**joined | {"offsets": np.cumsum(counts).astype(np.int32)}))
+        counts = np.concatenate([np.diff(part.offsets) for part in parts])
+        return cls(catalogue, Block(**joined | {"offsets": offsets_of(counts)}))
 
     @cached_property
     def sizes(self) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices, offsets_of
 from qpq_protocol._util.text import quoted
 from qpq_protocol.compute.workers import Threads
 from qpq_protocol.limits import MAX_BLOCK_CANDIDATES
@@ -143,7 +143,7 @@ def _check_counts(
 
 def split_users(counts: NDArray[np.integer[Any]]) -> list[int]:
     """The first user of each block, and the end. Each block takes as many users as fit."""
-    ends = np.concatenate([[0], np.cumsum(counts)])
+    ends = offsets_of(counts, np.int64)
     edges = [0]
     while edges[-1] < len(counts):
         edges.append(int(np.searchsorted(ends, ends[edges[-1]] + MAX_BLOCK_CANDIDATES, side="right")) - 1)

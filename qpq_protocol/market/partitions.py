@@ -19,7 +19,7 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices, offsets_of
 from qpq_protocol.compute.cluster import Cluster, ClusterShards, Recipe, bundles, interrupted_by
 from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.limits import Limits
@@ -314,9 +314,7 @@ def _joined(pieces: list[list[ProviderBlock]]) -> Iterator[ProviderBlock]:
             return None if any(array is None for array in arrays) else np.concatenate(arrays)
 
         publics = [piece.public for piece in run]
-        offsets = np.cumsum(
-            np.concatenate([[0], *(np.diff(public.offsets) for public in publics)]), dtype=np.int32
-        )
+        offsets = offsets_of(np.concatenate([np.diff(public.offsets) for public in publics]))
         zones, rates, slots, items, baseline = (
             column(name, publics) for name in ("zones", "rates", "slots", "items", "baseline")
         )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Indices
+from qpq_protocol._util.arrays import Indices, offsets_of
 from qpq_protocol.market.model import Allocation, Block
 from qpq_protocol.market.provider_block import ProviderBlock
 
@@ -32,8 +32,7 @@ def _trim(block: Block, policy: Allocation) -> tuple[Block, Allocation, Indices]
 
 def baseline_only(block: ProviderBlock) -> ProviderBlock:
     public = block.public
-    kept, offsets = np.flatnonzero(public.baseline), np.zeros(public.users + 1, np.int32)
-    np.cumsum(public.slots, out=offsets[1:])
+    kept, offsets = np.flatnonzero(public.baseline), offsets_of(public.slots)
     lists = Block(
         public.zones, public.rates, public.slots, offsets, public.items[kept], public.baseline[kept]
     )

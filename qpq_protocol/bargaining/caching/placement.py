@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices, offsets_of
 from qpq_protocol._util.text import quoted
 from qpq_protocol.compute.compiled import kernel
 from qpq_protocol.compute.workers import Shards
@@ -340,7 +340,7 @@ def _with_row(contents: Contents, cache: int, row: Row) -> Contents:
 
 def _end_to_end(contents: Contents) -> _Ragged:
     items, shares = map(np.concatenate, zip(*contents, strict=True))
-    return np.cumsum([0, *(len(row.items) for row in contents)], dtype=np.int64), items, shares
+    return offsets_of([len(row.items) for row in contents], np.int64), items, shares
 
 
 def _groups(labels: Indices, count: int) -> list[NDArray[np.intp]]:

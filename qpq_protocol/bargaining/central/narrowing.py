@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Floats
+from qpq_protocol._util.arrays import Floats, offsets_of
 from qpq_protocol.bargaining.central.shortlist import (
     Shortlist,
     Sums,
@@ -40,7 +40,7 @@ def sample_of(
     drawn = np.searchsorted(ends, (np.arange(draws) + 0.5) * stride)
     users, times = np.unique(np.minimum(drawn, block.users - 1), return_counts=True)
     lengths = np.diff(block.offsets)[users]
-    offsets = np.concatenate(([0], np.cumsum(lengths))).astype(np.int32)
+    offsets = offsets_of(lengths)
     entries = np.repeat(block.offsets[users] - offsets[:-1], lengths) + np.arange(offsets[-1])
 
     rates, slots = block.rates[users], block.slots[users]
@@ -65,7 +65,7 @@ def joined(parts: Sequence[Shortlist]) -> Shortlist:
         ]
     lengths = np.concatenate([np.diff(part.offsets) for part in parts])
     whole = Shortlist(*map(np.concatenate, zip(*parts, strict=True)))
-    return whole._replace(offsets=np.concatenate(([0], np.cumsum(lengths))).astype(np.int32))
+    return whole._replace(offsets=offsets_of(lengths))
 
 
 class Narrowed(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol._util.arrays import Flags, Floats, Indices, offsets_of
 from qpq_protocol.bargaining.arguments import Floors, Lists
 from qpq_protocol.bargaining.central.polygon import discount_shift
 from qpq_protocol.bargaining.corners import best_row, floor_arrays, top
@@ -40,7 +40,7 @@ class Shortlist(NamedTuple):
     def of_users(self, chosen: Flags) -> "Shortlist":
         lengths = np.diff(self.offsets)
         entries = np.flatnonzero(np.repeat(chosen, lengths))
-        offsets = np.concatenate(([0], np.cumsum(lengths[chosen]))).astype(np.int32)
+        offsets = offsets_of(lengths[chosen])
         return Shortlist(
             self.positions[entries],
             offsets,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Flags, Floats, Indices
+from qpq_protocol._util.arrays import Flags, Floats, Indices, offsets_of
 from qpq_protocol._util.text import quoted
 from qpq_protocol.bargaining.corners import floor_arrays
 from qpq_protocol.bargaining.distributed.certificate import certified
@@ -97,7 +97,7 @@ class ConstrainedSolver:
                 f"the market has {sum(lengths):,} candidates, and own rules allow {MAX_CANDIDATES_WITH_RULES:,} "
                 "(the limit MAX_CANDIDATES_WITH_RULES): shorten the lists, or group users into cohorts"
             )
-        self._starts = np.cumsum([0, *lengths])
+        self._starts = offsets_of(lengths, np.int64)
         self._rows = rows = _rows(problem)
         self._values = np.concatenate([margins.values for margins in problem.margins])
         self._rebates = problem.terms.price * rows.gigabytes * (1 - rows.baseline)

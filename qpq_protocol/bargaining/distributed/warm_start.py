@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from qpq_protocol._util.arrays import Floats, Indices
+from qpq_protocol._util.arrays import Floats, Indices, offsets_of
 from qpq_protocol._util.files import StrPath
 from qpq_protocol.bargaining.distributed.consensus import MAX_START_DUAL, Consensus, Start
 from qpq_protocol.bargaining.distributed.projection import quantised_dense
@@ -156,7 +156,7 @@ def _checked(head: Any, counts: Indices, items: Indices, values: Any, catalogue:
     today = {item: index for index, item in enumerate(catalogue.items)}
     return _Saved(
         users={user: row for row, user in enumerate(head["users"])},
-        offsets=np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]),
+        offsets=offsets_of(counts, np.int64),
         items=np.array([today.get(item, -1) for item in head["items"]], np.int32)[items],
         values=values,
         scale=scale,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Indices
+from qpq_protocol._util.arrays import Indices, offsets_of
 from qpq_protocol.compute.compiled import kernel
 from qpq_protocol.market.model import Block
 
@@ -20,15 +20,11 @@ class Runs(NamedTuple):
     @staticmethod
     def of(runs: list[Indices]) -> "Runs":
         values = np.concatenate([np.empty(0, np.int32), *runs]).astype(np.int32)
-        return Runs(offsets_of(np.array([len(run) for run in runs], np.int32)), values)
+        return Runs(offsets_of([len(run) for run in runs]), values)
 
     @property
     def sizes(self) -> Indices:
         return np.diff(self.offsets)
-
-
-def offsets_of(sizes: Indices) -> Indices:
-    return np.concatenate(([0], np.cumsum(sizes))).astype(np.int32)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,11 +87,11 @@ class Grouping:
         group_sets = np.concatenate((cache_sets[firsts], with_unlisted))
         group_items = np.concatenate((items[firsts], first_unlisted[with_unlisted]))
         order = np.lexsort((group_items, group_sets))
-        starts = offsets_of(np.bincount(group_sets, minlength=len(first_unlisted)).astype(np.int32))
+        starts = offsets_of(np.bincount(group_sets, minlength=len(first_unlisted)))
         numbers = (np.argsort(order) - starts[group_sets]).astype(np.int32)
         unlisted = np.zeros(len(first_unlisted), np.int32)
         unlisted[with_unlisted] = numbers[len(firsts) :]
-        offsets = offsets_of(np.bincount(items, minlength=count).astype(np.int32))
+        offsets = offsets_of(np.bincount(items, minlength=count))
         return Grouping(
             divisions, Runs(starts, group_items[order]), _Cells(offsets, cache_sets, numbers[index], unlisted)
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qpq_protocol._util.arrays import offsets_of
 from qpq_protocol.bargaining.distributed.consensus import Start, is_well_formed
 from qpq_protocol.bargaining.duals import Duals
 from qpq_protocol.limits import MAX_AMOUNT
@@ -35,7 +36,7 @@ def decode_users(encoded: bytes, shape: tuple[int, int], *, item_count: int, zon
         raise Violation(rule, "a block does not have the shape that the market gives it")
     if not np.all((slots >= 1) & (slots <= counts)):
         raise Violation(rule, "a user has no slots, or more slots than candidates")
-    offsets = np.concatenate(([0], np.cumsum(counts))).astype(np.int32)
+    offsets = offsets_of(counts)
     items = present(packing.unpack_steps(wire.items, candidates, offsets), rule, "items")
     if items.max() >= item_count or zones.max() >= zone_count:
         raise Violation(rule, "an index lies outside the catalogue")

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qpq_protocol._util.arrays import Floats
+from qpq_protocol._util.arrays import Floats, offsets_of
 from qpq_protocol.limits import MAX_AMOUNT
 from qpq_protocol.market.model import Catalogue
-from qpq_protocol.market.tariff.grouping import Divisions, Grouping, Runs, offsets_of
+from qpq_protocol.market.tariff.grouping import Divisions, Grouping, Runs
 from qpq_protocol.market.tariff.posting import Tariff
 from qpq_protocol.market.tariff.totals import Remainder, Totals
 from qpq_protocol.protocol import packing
