@@ -1,6 +1,5 @@
 """The CDN's costs, on the indices of one catalogue."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,19 +43,6 @@ class Placement:
         row = np.zeros(len(self.offsets) - 1)
         row[self.items[mine]] = self.shares[mine]
         return row
-
-    def with_rows(self, rows: Iterable[tuple[int, Floats]]) -> "Placement":
-        """A copy in which each given cache stores the given share of every item."""
-        changed = []
-        parts: list[tuple[NDArray[Any], NDArray[Any], Floats]] = []
-        for cache, row in rows:
-            items = np.flatnonzero(row)
-            changed.append(cache)
-            parts.append((np.full(len(items), cache), items, row[items]))
-        kept = np.isin(self.caches, changed, invert=True)
-        parts.append((self.caches[kept], self.items[kept], self.shares[kept]))
-        caches, items, shares = map(np.concatenate, zip(*parts, strict=True))
-        return Placement.from_entries(caches, items, shares, len(self.offsets) - 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qpq_protocol.bargaining.central import search
-from qpq_protocol.bargaining.central.reference import Candidates, solve_reference
+from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.bargaining.joint import JointMarket
 from qpq_protocol.central_solve import solve
 from qpq_protocol.compute.workers import Threads
@@ -15,6 +15,7 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from tests.markets import CASES, PRICE, VARIANTS, load_case, random_market, random_tables
 from tests.realistic import realistic_market
+from tests.reference import solve_reference
 
 TERMS = {
     "fixed": Terms(PRICE, 0.25),

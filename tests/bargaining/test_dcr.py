@@ -6,11 +6,11 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.central.reference import solve_reference
 from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.market.terms import Terms
 from tests.bargaining.sitting import Sitting, assert_fit_for_the_wire
 from tests.markets import CASES, PRICE, VARIANTS, load_case, random_market
+from tests.reference import solve_reference
 
 TERMS = {
     "fixed": Terms(PRICE, 0.3),

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qpq_protocol.bargaining.central.reference import solve_reference
 from qpq_protocol.bargaining.distributed.pace import Arithmetic, calls_for_restart
 from qpq_protocol.bargaining.distributed.stopping import Verdict
 from qpq_protocol.market.terms import Terms
@@ -15,6 +14,7 @@ from qpq_protocol.protocol.methods.dcr.method import ANCHORED_DUALS
 from tests.bargaining.sitting import Sitting
 from tests.markets import PRICE, random_market
 from tests.realistic import REVENUES, THIN, realistic_market, realistic_tables
+from tests.reference import solve_reference
 
 
 @pytest.mark.parametrize("revenue", REVENUES)

@@ -12,9 +12,9 @@ import pytest
 
 from qpq_protocol import Terms
 from qpq_protocol.bargaining.caching import search as caching
-from qpq_protocol.bargaining.central.reference import solve_reference
 from qpq_protocol.cli.main import main
 from qpq_protocol.experiments.scenarios import Completion, movielens
+from tests.reference import solve_reference
 
 pytestmark = pytest.mark.xdist_group("reproduction")
 

@@ -9,6 +9,7 @@ from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.doubts import Requests
 from qpq_protocol.market.model import Catalogue
+from qpq_protocol.market.network import Placement
 from qpq_protocol.market.provider import ContentProvider
 from tests.market.sample import CDN, write
 
@@ -32,13 +33,13 @@ def test_fractional_costs_are_the_mean_over_all_whole_placements():
     costs, shares = random.random(5), random.choice([0, 0.3, 0.8, 1], (4, 3))
     links = {"zone": ["*"] * 5, "cache": [*"abcd", "origin"], "cost": costs}
     network = Cdn.from_tables(links, {"cache": ["a", "b"], "item": ["007"] * 2}).network(CATALOGUE)
-    network = replace(network, placement=network.placement.with_rows(enumerate(shares)))
+    caches, items = np.indices(shares.shape).reshape(2, -1)
+    network = replace(network, placement=Placement.from_entries(caches, items, shares.ravel(), 3))
     expected = np.zeros(3)
     for held in map(np.array, itertools.product([False, True], repeat=4)):
         expected += np.where(held[:, None], shares, 1 - shares).prod(axis=0) * min(costs[np.r_[held, True]])
     assert network.costs(0, np.arange(3)) == pytest.approx(expected)
-    changed = network.placement.with_rows([(1, np.zeros(3))])
-    assert np.array_equal([changed.row(cache) for cache in range(4)], shares * [[1], [0], [1], [1]])
+    assert np.array_equal([network.placement.row(cache) for cache in range(4)], shares)
 
 
 def test_a_zone_of_the_catalogue_needs_an_origin_cost(tmp_path):

@@ -8,9 +8,10 @@ import cvxpy
 import numpy as np
 
 from qpq_protocol import Terms
-from qpq_protocol.bargaining.central.reference import Candidates, _costs, run_solver
+from qpq_protocol.bargaining.central.reference import Candidates, run_solver
 from tests.bargaining.test_central import dense_policy
 from tests.realistic import realistic_market
+from tests.reference import true_costs
 
 
 def links_of(cdn):
@@ -72,7 +73,7 @@ class Model:
     def __init__(self, provider, cdn, price, observed):
         table = self.table = Candidates.of(provider)
         sizes = dict(zip(provider.catalogue.items, provider.catalogue.sizes, strict=True))
-        sums, costs = by_zone(observed, cdn, sizes), _costs(provider, cdn, table)
+        sums, costs = by_zone(observed, cdn, sizes), true_costs(provider, cdn, table)
         references = np.array([sums[zone][1] / sums[zone][0] for zone in provider.catalogue.zones])
         self.provider, gigabytes = provider, table.rates * table.sizes
         self.cp, self.cdn = table.rates * table.revenue - price * gigabytes, (price - costs) * gigabytes

@@ -3,10 +3,11 @@
 import numpy as np
 
 from qpq_protocol.audit.log import check_log
-from qpq_protocol.bargaining.central.reference import Candidates, _costs
+from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.compute.workers import Threads
 from tests.bargaining.test_central import dense_policy
 from tests.peers import TERMS
+from tests.reference import true_costs
 
 
 def options(cp=None, cdn=None):
@@ -27,7 +28,7 @@ def true_gains(provider, cdn, price, outcome):
     table, policy = dense_policy(provider, outcome.policy)
     fees = price * (1 - outcome.discount * (1 - table.baseline)) * table.sizes
     requests = table.rates * (policy - table.baseline)
-    costs = _costs(provider, cdn, Candidates.of(provider)) * table.sizes
+    costs = true_costs(provider, cdn, Candidates.of(provider)) * table.sizes
     return np.array([requests @ (table.revenue - fees), requests @ (fees - costs)])
 
 

@@ -19,13 +19,14 @@ from qpq_protocol import (
     TermsError,
     solve,
 )
-from qpq_protocol.bargaining.central.reference import Candidates, _costs, run_solver
+from qpq_protocol.bargaining.central.reference import Candidates, run_solver
 from qpq_protocol.protocol import opening
 from qpq_protocol.solvers import ConstrainedSolver, FastSolver
 from tests.bargaining.test_central import dense_policy
 from tests.markets import PRICE, load_case, random_market, random_tables
 from tests.peers import ANY_PORT, TERMS, Stage
 from tests.realistic import REVENUES, realistic_market
+from tests.reference import true_costs
 from tests.tariff.helpers import crossed, negotiate, options, true_gains
 
 MARKET = random_market(1, users=120, sizes=True, floors=True)
@@ -171,7 +172,7 @@ def test_the_providers_own_rules_give_the_optimum_that_cvxpy_finds(stage, discou
     gains = cvxpy.hstack(
         [
             (table.rates * table.revenue - PRICE * volumes) @ change + rebate,
-            ((PRICE - _costs(*market, table)) * volumes) @ change - rebate,
+            ((PRICE - true_costs(*market, table)) * volumes) @ change - rebate,
         ]
     )
     rows = type("Rows", (), {"requests": table.rates, "baseline": table.baseline})
