@@ -29,11 +29,11 @@ def test_no_module_has_the_name_of_an_export():
 def test_type_checkers_see_the_same_exports():
     imported = {
         name.asname: node.module
-        for node in ast.walk(ast.parse((PACKAGE / "__init__.py").read_text()))
-        if isinstance(node, ast.ImportFrom) and node.module != "typing"
+        for node in ast.walk(ast.parse((PACKAGE / "__init__.pyi").read_text()))
+        if isinstance(node, ast.ImportFrom)
         for name in node.names
     }
-    assert imported == {name: f"qpq_protocol.{home}" for name, home in qpq_protocol._HOMES.items()}
+    assert imported == {name: getattr(qpq_protocol, name).__module__ for name in qpq_protocol.__all__}
     assert dir(qpq_protocol) == sorted(imported)
 
 
