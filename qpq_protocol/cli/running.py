@@ -14,7 +14,7 @@ from qpq_protocol.cli.output import warn
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.node.listener import Listener
-from qpq_protocol.node.tableless import TablelessNode
+from qpq_protocol.node.run import Node
 from qpq_protocol.outcome import Outcome, Progress
 
 _SIZES = ("max_users", "max_candidates", "max_items", "max_zones", "max_tariff_size")
@@ -70,15 +70,13 @@ def wait_for_partner(args: argparse.Namespace) -> float | None:
     return wait
 
 
-def tableless_node(args: argparse.Namespace) -> TablelessNode:
+def tableless_node(args: argparse.Namespace) -> Node:
     """The party that the flags describe, as far as finishing a signed folder needs it."""
     role = Role(args.role)
     trust = {counterparty(role): credentials.trust(args)}
     if args.trust_mediator or args.mediator == "third-party":
         trust[Role.MEDIATOR] = credentials.mediator_trust(args) or trust[counterparty(role)]
-    return TablelessNode(
-        role, credentials.identity(args), trust, args.out, limits(args), args.keep_transcript
-    )
+    return Node(role, credentials.identity(args), trust, args.out, limits(args), args.keep_transcript)
 
 
 def accept_one(listener: Listener, timeout: float | None) -> Outcome:

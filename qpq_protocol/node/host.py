@@ -19,8 +19,8 @@ from qpq_protocol.node.answers import AnswerCount
 from qpq_protocol.node.late_endings import lacks_only_the_last_message
 from qpq_protocol.node.link import Link
 from qpq_protocol.node.parties import PartyNode
+from qpq_protocol.node.run import Node
 from qpq_protocol.node.session import SIGNING
-from qpq_protocol.node.tableless import TablelessNode
 from qpq_protocol.node.windows import OverlapGuard
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import Chain
@@ -53,7 +53,7 @@ class Served:
 class Host:
     """All that a server needs in order to answer one partner's calls."""
 
-    _node: PartyNode | TablelessNode
+    _node: Node
 
     @property
     def identity(self) -> Identity:
@@ -169,9 +169,7 @@ class Host:
     ) -> Outcome:
         """If the tables have changed and a signature may already exist, go on without them."""
         node, resuming = self._node, is_unfinished(folder)
-        tableless = TablelessNode(
-            node.role, node.identity, node.trust, node.out, node.limits, node.keep_transcript
-        )
+        tableless = Node(node.role, node.identity, node.trust, node.out, node.limits, node.keep_transcript)
         for runner in (node, tableless):
             link = Link(node.caller, inbox)
             try:

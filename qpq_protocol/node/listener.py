@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 from qpq_protocol._util.folder import refuse_finished
 from qpq_protocol.market.model import Role
@@ -29,7 +29,7 @@ class Listener:
         TransportError: The port cannot be opened.
     """
 
-    def __init__(self, node: Node[Any], callers: Sequence[Role], address: str) -> None:
+    def __init__(self, node: Node, callers: Sequence[Role], address: str) -> None:
         node.check_certificates(listening=True)
         refuse_finished(node.out)
         self._node = node

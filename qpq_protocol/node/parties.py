@@ -1,4 +1,4 @@
-"""The two kinds of node: a party, and a third party."""
+"""The two kinds of node that can negotiate: a party, and a third party."""
 
 import time
 from dataclasses import dataclass, replace
@@ -9,9 +9,9 @@ from qpq_protocol.compute.cluster import Cluster
 from qpq_protocol.compute.workers import Workers
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.model import Role, counterparty
+from qpq_protocol.market.model import Role
 from qpq_protocol.node.results.publish import mediator_results, party_results
-from qpq_protocol.node.run import Node
+from qpq_protocol.node.run import Node, Writer
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.identity import Identity
 from qpq_protocol.pki.trust import Trust
@@ -25,7 +25,7 @@ NOBODY_LISTENS = "with a third-party mediator, both parties connect to it and ne
 
 
 @dataclass(eq=False, repr=False)
-class PartyNode(Node[Party]):
+class PartyNode(Node):
     """The provider's node, or the CDN's."""
 
     mandate: Mandate
@@ -42,27 +42,29 @@ class PartyNode(Node[Party]):
         self.log_version = self.mandate.method.format_version
 
     @property
-    def remote(self) -> Role:
-        """Who is at the other end of its link."""
-        return Role.MEDIATOR if Role.MEDIATOR in self.trust else counterparty(self.role)
-
-    @property
     def caller(self) -> Role:
         """Who may call it."""
         if self.remote is Role.MEDIATOR:
             raise InputError(NOBODY_LISTENS)
         return self.remote
 
-    def author(self, workers: Workers, secrets: Secrets, *, listening: bool) -> Party:
-        return Party(self.mandate, self.identity, workers, secrets, time.time, listening=listening)
+    @property
+    def returns_policy(self) -> bool:
+        """True for a provider, except on a cluster, where that would bring every user into this process."""
+        return self.role is Role.CP and not isinstance(self.workers, Cluster)
 
-    def conclude(self, author: Party, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
-        outcome = party_results(author.bargainer(negotiation), public, folder)
-        return replace(outcome, notes=(*outcome.notes, *self.notes))
+    def writer(self, workers: Workers, secrets: Secrets, *, listening: bool) -> Writer:
+        party = Party(self.mandate, self.identity, workers, secrets, time.time, listening=listening)
+
+        def conclude(negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
+            outcome = party_results(party.bargainer(negotiation), public, folder)
+            return replace(outcome, notes=(*outcome.notes, *self.notes))
+
+        return Writer(party, conclude)
 
 
 @dataclass(eq=False, repr=False)
-class MediatorNode(Node[ThirdParty]):
+class MediatorNode(Node):
     """A third party's node."""
 
     identity: Identity
@@ -75,11 +77,9 @@ class MediatorNode(Node[ThirdParty]):
     role = Role.MEDIATOR
     log_version = LATEST_VERSION  # It opens its log before it knows the method.
 
-    def author(self, workers: Workers, secrets: Secrets, *, listening: bool) -> ThirdParty:
-        return ThirdParty(self.identity.chain, secrets, self.limits)
+    def writer(self, workers: Workers, secrets: Secrets, *, listening: bool) -> Writer:
+        def conclude(negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
+            mediator_results(negotiation.referee, public, folder)
+            return public
 
-    def conclude(
-        self, author: ThirdParty, negotiation: Negotiation, public: Outcome, folder: Path
-    ) -> Outcome:
-        mediator_results(negotiation.referee, public, folder)
-        return public
+        return Writer(ThirdParty(self.identity.chain, secrets, self.limits), conclude)

@@ -1,7 +1,6 @@
 """Answering a job that is run again with the result that its folder already holds."""
 
 from dataclasses import replace
-from typing import Any
 
 from qpq_protocol._util.folder import AGREEMENT, INPUTS_OPENING, is_unfinished
 from qpq_protocol.audit.agreement import Agreement
@@ -9,7 +8,7 @@ from qpq_protocol.audit.own_log import OwnLog
 from qpq_protocol.audit.result import load_private, load_result
 from qpq_protocol.audit.signers import PARTIES
 from qpq_protocol.errors import InputError, VerificationError
-from qpq_protocol.node.run import Node
+from qpq_protocol.node.parties import MediatorNode, PartyNode
 from qpq_protocol.node.windows import Window
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.pki.chain import CertificateError
@@ -18,7 +17,7 @@ from qpq_protocol.protocol.states import Body
 _CHANGES = {Body.HELLO: "other tables, or another mediator", Body.TERMS: "other terms"}
 
 
-def earlier_result(node: Node[Any]) -> Outcome | None:
+def earlier_result(node: PartyNode | MediatorNode) -> Outcome | None:
     """The outcome in a party's folder, or None if the folder holds no finished negotiation.
 
     Raises:
@@ -35,7 +34,7 @@ def earlier_result(node: Node[Any]) -> Outcome | None:
     return replace(load_result(node.out, with_policy=node.returns_policy, with_ranker=True), confirmed=True)
 
 
-def _require_the_same(node: Node[Any]) -> None:
+def _require_the_same(node: PartyNode | MediatorNode) -> None:
     agreement, log = Agreement.load(node.out / AGREEMENT), OwnLog.read(node.out)
     negotiation = log.negotiation
     if len(log.signers) < len(PARTIES) or Agreement.of(negotiation).payload != agreement.payload:
@@ -54,7 +53,7 @@ def _require_the_same(node: Node[Any]) -> None:
     except (KeyError, TypeError, ValueError):
         raise InputError(f"its {INPUTS_OPENING} is damaged") from None
     with node.open_workers() as workers:
-        author = node.author(workers, secrets.__getitem__, listening=hello.listening)
+        author = node.writer(workers, secrets.__getitem__, listening=hello.listening).author
         for entry in negotiation.transcript.entries:
             if entry.sender is node.role and entry.body in _CHANGES:
                 try:

@@ -3,19 +3,19 @@
 import logging
 import threading
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import NamedTuple
 
 from qpq_protocol.audit.journal import SIGNED, Journal, needs_no_tables
+from qpq_protocol.audit.views import LATEST_VERSION
 from qpq_protocol.compute.cluster import Cluster, interrupted_by
 from qpq_protocol.compute.workers import Threads, Workers
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.model import Role
+from qpq_protocol.market.model import Role, counterparty
 from qpq_protocol.node.answers import AnswerCount
 from qpq_protocol.node.deadlines import Deadlines
 from qpq_protocol.node.late_endings import LateEndings
@@ -35,7 +35,6 @@ from qpq_protocol.protocol.negotiation import Negotiation
 from qpq_protocol.protocol.rules import NAMES
 
 _log = logging.getLogger(__name__)
-_S = TypeVar("_S", bound=MessageAuthor)
 
 OnProgress = Callable[[Progress], object]
 
@@ -45,33 +44,58 @@ _UNCONFIRMED = (
 )
 
 
-class Node(ABC, Generic[_S]):
-    """What differs between a party and a third party is who speaks, and what is kept at the end."""
+class Writer(NamedTuple):
+    """What writes a node's messages, and what writes its results."""
 
-    role: Role
-    identity: Identity
-    trust: dict[Role, Trust]
-    """Who may speak in each of the other roles."""
-    out: Path
-    """The output folder. A server makes one inside it for each negotiation."""
-    limits: Limits
-    keep_transcript: bool
-    log_version: int
-    workers: int | Cluster | None
+    author: MessageAuthor
+    conclude: Callable[[Negotiation, Outcome, Path], Outcome]
+    """Writes the node's own files into a folder, and adds what it knows to the public outcome.
+
+    It is called before the signatures, as soon as the statement is complete. The files stay out of sight until
+    both parties have signed.
+    """
+
+
+class Node:
+    """A participant, which runs a negotiation in an output folder.
+
+    A plain `Node` is a party without its tables. It hands over and takes in signatures, and aborts if its turn
+    to say anything else comes. `PartyNode` and `MediatorNode` add a `Writer`, and so can negotiate.
+
+    Args:
+        trust: Who may speak in each of the other roles.
+        out: The output folder. A server makes one inside it for each negotiation.
+    """
+
+    log_version = LATEST_VERSION
+    workers: int | Cluster | None = None
     """A number of threads, a cluster, or None for one thread a core."""
-    has_tables = True
-    """Whether it has all that it takes to write messages and results."""
 
-    @abstractmethod
-    def author(self, workers: Workers, secrets: Secrets, *, listening: bool) -> _S: ...
+    def __init__(
+        self,
+        role: Role,
+        identity: Identity,
+        trust: dict[Role, Trust],
+        out: Path,
+        limits: Limits,
+        keep_transcript: bool,
+    ) -> None:
+        self.role, self.identity, self.trust = role, identity, trust
+        self.out, self.limits, self.keep_transcript = out, limits, keep_transcript
 
-    @abstractmethod
-    def conclude(self, author: _S, negotiation: Negotiation, public: Outcome, folder: Path) -> Outcome:
-        """Write this node's own files into `folder`, and add what it knows to the public outcome.
+    @property
+    def remote(self) -> Role:
+        """Who is at the other end of a party's link."""
+        return Role.MEDIATOR if Role.MEDIATOR in self.trust else counterparty(self.role)
 
-        It is called before the signatures, as soon as the statement is complete. The files stay out of sight
-        until both parties have signed.
-        """
+    @property
+    def caller(self) -> Role:
+        """Who may call a party that listens."""
+        return self.remote
+
+    def writer(self, workers: Workers, secrets: Secrets, *, listening: bool) -> Writer | None:
+        """The writer for one negotiation, or None for a party without its tables."""
+        return None
 
     def check_certificates(self, *, listening: bool) -> None:
         """An open connection outlives its certificates, so every negotiation checks them anew."""
@@ -81,8 +105,8 @@ class Node(ABC, Generic[_S]):
 
     @property
     def returns_policy(self) -> bool:
-        """Whether its outcomes hold the policy. On a cluster that would bring every user into this process."""
-        return self.role is Role.CP and self.has_tables and not isinstance(self.workers, Cluster)
+        """Whether its outcomes hold the policy."""
+        return False
 
     def open_workers(self) -> AbstractContextManager[Workers]:
         return nullcontext(self.workers) if isinstance(self.workers, Cluster) else Threads(self.workers)
@@ -123,15 +147,17 @@ class Node(ABC, Generic[_S]):
                 interrupted_by(deadlines.check_computing),
                 observed(self.role, progress) as observation,
             ):
-                computes = self.has_tables and not needs_no_tables(journal.past)
+                writer = None
+                if not needs_no_tables(journal.past):
+                    writer = self.writer(workers, journal.secret, listening=listening)
                 speakers = Speakers(self.trust)
                 negotiation = Negotiation(
                     partial(self._admit, journal, speakers, offline),
-                    workers if computes else None,
+                    workers if writer else None,
                     lambda: time.time() + self.limits.clock_skew,
                 )
-                author = self.author(workers, journal.secret, listening=listening) if computes else None
-                conclude = partial(self._conclude, speakers, author, negotiation) if author else None
+                author = writer.author if writer else None
+                conclude = partial(_conclude, speakers, writer, negotiation) if writer else None
                 publisher = Publisher(
                     journal, negotiation, self.role, conclude, with_policy=self.returns_policy
                 )
@@ -165,11 +191,6 @@ class Node(ABC, Generic[_S]):
             )
         return replace(outcome, confirmed=confirmed, notes=(*outcome.notes, *notes))
 
-    def _conclude(
-        self, speakers: Speakers, author: _S, negotiation: Negotiation, public: Outcome, folder: Path
-    ) -> Outcome:
-        return speakers.noted(self.conclude(author, negotiation, public, folder))
-
     def _admit(self, journal: Journal, speakers: Speakers, offline: bool, role: Role, chain: Chain) -> None:
         if role is self.role:
             if chain.sha256 != journal.chain.sha256:
@@ -179,3 +200,9 @@ class Node(ABC, Generic[_S]):
         elif not offline:
             # What this side has signed stays good when a certificate expires.
             speakers.admit(role, chain, journal.past.written if journal.past.is_binding else None)
+
+
+def _conclude(
+    speakers: Speakers, writer: Writer, negotiation: Negotiation, public: Outcome, folder: Path
+) -> Outcome:
+    return speakers.noted(writer.conclude(negotiation, public, folder))
