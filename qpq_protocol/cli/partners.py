@@ -17,6 +17,7 @@ from qpq_protocol.cli.output import warn
 from qpq_protocol.errors import InputError
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
+from qpq_protocol.node.roster import stays_after_fault
 from qpq_protocol.peer import Peer
 
 CONCURRENCY = ("--max-negotiations", "--max-negotiations-per-partner")
@@ -99,7 +100,9 @@ class Partners:
             entries = read_entries(self._path)
         except InputError as error:
             on_error(error)
-            self._built = {name: built for name, built in self._built.items() if _still_trusted(built[1])}
+            self._built = {
+                name: built for name, built in self._built.items() if stays_after_fault(built[1].as_host())
+            }
             return
         self._watched = {self._path: self._watched[self._path]}
         built, tables = {}, dict[object, ContentProvider | Cdn | InputError]()
@@ -109,7 +112,7 @@ class Partners:
             except Exception as error:
                 on_error(error)
                 earlier = self._built.get(entry.name)
-                if earlier and earlier[0].trust == entry.trust and _still_trusted(earlier[1]):
+                if earlier and earlier[0].trust == entry.trust and stays_after_fault(earlier[1].as_host()):
                     built[entry.name] = earlier
                     self._watch(earlier[0].parse())
         self._built = built
@@ -153,10 +156,6 @@ class _RaisingParser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{self.prog}: {message}")
-
-
-def _still_trusted(peer: Peer) -> bool:
-    return peer.as_host().trust.files_are_unchanged()
 
 
 def _raise(error: Exception) -> None:

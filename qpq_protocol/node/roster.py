@@ -25,6 +25,15 @@ class _Fit(IntEnum):
     WILDCARD = auto()
 
 
+def stays_after_fault(earlier: Host, wanted: Host | None = None) -> bool:
+    """Whether a partner keeps its `earlier` settings when a reload is faulty: only if its trust is unchanged.
+
+    Otherwise a fault would keep a withdrawn certificate in force. `wanted` holds the new settings, if they could
+    be loaded. Without them, the files that the earlier trust was read from must be unchanged.
+    """
+    return wanted.trust.accepts_the_same_as(earlier.trust) if wanted else earlier.trust.files_are_unchanged()
+
+
 class Roster:
     """The partners that `load` gave last, by name.
 
@@ -90,7 +99,7 @@ class Roster:
             wanted = self._load()
         except Exception as error:
             self._complain(error, type(error).__name__)  # Its text may quote private data.
-            return {name: host for name, host in self.hosts.items() if host.trust.files_are_unchanged()}
+            return {name: host for name, host in self.hosts.items() if stays_after_fault(host)}
         try:
             if wanted != self.hosts:
                 _check(wanted)
@@ -99,7 +108,7 @@ class Roster:
             return {
                 name: host
                 for name, host in self.hosts.items()
-                if name in wanted and wanted[name].trust.accepts_the_same_as(host.trust)
+                if name in wanted and stays_after_fault(host, wanted[name])
             }
         self._problem = ""
         return wanted
