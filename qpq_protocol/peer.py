@@ -147,7 +147,7 @@ class Peer:
 
     @classmethod
     def _of(cls, party: ContentProvider | Cdn, choices: Choices, place: Place) -> "Peer":
-        """For the commands, which build and check the choices before they read any table."""
+        """Make a peer from ready choices, for the commands, which check those before they read any table."""
         peer = cls.__new__(cls)
         peer._set_up(party, choices, place)
         return peer

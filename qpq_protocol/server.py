@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 _RELOAD_SECONDS = 1.0
 _UPKEEP_SECONDS = 5.0
 _DESERTED_SECONDS = 2.0
-"""A caller that is alive dials again at once. After this long, its place may go to one that is waiting."""
+"""How long a caller may be away before its place goes to one that waits. One that is alive dials again at once."""
 
 
 class Hostable(Protocol):
@@ -178,7 +178,10 @@ class Server:
         self._roster.reload(on_change)
 
     def _hang_up_on_the_untrusted(self) -> None:
-        """Or a certificate that has been withdrawn could still get a deal, on a call that was already open."""
+        """Hang up on each caller that is no longer trusted.
+
+        Otherwise a withdrawn certificate could still get a deal, on a call that was already open.
+        """
         with self._changed:
             under_way = list(self._running.items())
         for (name, _), running in under_way:
@@ -197,7 +200,7 @@ class Server:
             self._draining.wait(_UPKEEP_SECONDS)
 
     def _check_health(self) -> None:
-        """A server is healthy while it could serve some partner."""
+        """Update the health status. A server is healthy while it could serve some partner."""
         problem = "it has no partner"
         for host in self._roster.hosts.values():
             try:
@@ -260,7 +263,10 @@ class Server:
             self._running[name, tag].inbox.deliver(stream, ticket)
 
     def _require_room(self, name: str) -> None:
-        """Raise `Busy` if there is none. A negotiation whose caller has gone then makes room for the next try."""
+        """Raise `Busy` if no further negotiation may start.
+
+        One whose caller has gone then makes room for the next try.
+        """
         if self._draining.is_set():
             raise Busy("the server is stopping")
         own = [running for (partner, _), running in self._running.items() if partner == name]

@@ -156,7 +156,7 @@ def read_small(path: StrPath, what: str, limit: int = 1 << 20) -> bytes:
 
 
 def read_text(path: StrPath, what: str) -> str:
-    """A small text file, as any editor may have saved it."""
+    """Read a small text file, as any editor may have saved it."""
     try:
         return decode_text(read_small(path, what))
     except UnicodeDecodeError:

@@ -7,9 +7,9 @@ from qpq_protocol._util.files import refuse_existing
 LOG = "audit.jsonl"
 BLOCKS = "blocks.bin"
 SEED = ".unfinished"
-"""Holds the negotiation's secret seed. The folder can be resumed for exactly as long as this file exists."""
+"""The file with the negotiation's secret seed. The folder can be resumed for exactly as long as it exists."""
 WANTED = ".wanted"
-"""Asks the server that holds the folder to let go of it."""
+"""A marker file, which asks the server that holds the folder to let go of it."""
 
 AGREEMENT = "agreement.json"
 POLICY_CSV = "policy.csv"
@@ -28,7 +28,7 @@ POLICY_ORDER = "policy-order.bin"
 WARM_START = "warm-start.npz"
 
 SEALED = (POLICY_CSV, DEMAND_CSV, FORECAST_CSV, TOTALS_CSV, RANKER)
-"""The log's seal covers these."""
+"""The output files whose digests the log's seal covers."""
 
 _OPENINGS = (INPUTS_OPENING, GAIN_OPENING, POLICY_OPENING)
 _RESULTS = (AGREEMENT, RESULT, *SEALED, EFFECTS, *PLACEMENT_CSVS, *_OPENINGS, WARM_START, POLICY_ORDER)
@@ -43,6 +43,6 @@ def refuse_results(folder: Path) -> None:
 
 
 def refuse_finished(folder: Path) -> None:
-    """A negotiation that broke off while it wrote its results may go on in its folder."""
+    """Raise if the folder holds results, unless its negotiation is unfinished and may go on there."""
     if not is_unfinished(folder):
         refuse_results(folder)

@@ -50,7 +50,7 @@ class Agreement:
 
     @property
     def terms(self) -> Terms:
-        """The overlap of what the two sides stated."""
+        """The terms that hold: the overlap of what the two sides stated."""
         return Stance.from_wire(self.statement.terms).terms
 
     @property
@@ -105,7 +105,7 @@ class Agreement:
 
     @classmethod
     def load(cls, path: Path) -> "Agreement":
-        """Read it, and check the signatures. `signers` checks who made them."""
+        """Read an agreement, and check its signatures. `signers` checks who made them."""
         try:
             document = records.parse_object(read_small(path, "the agreement"))
             records.check_format(document, FORMAT, LATEST_VERSION)
@@ -160,7 +160,7 @@ class Agreement:
         return datetime.fromtimestamp(self.statement.terms.issued_at, UTC)
 
     def signers(self, trust: PartyTrust) -> Signers:
-        """Raises `CertificateError`. A certificate that has since expired was still good when it signed."""
+        """Who signed, or a `CertificateError` if `trust` did not accept them at the time of signing."""
         return trust.signers(self.chains, self.issued_at)
 
     def _view(self) -> dict[str, object]:

@@ -14,7 +14,7 @@ _HEADER = b"qpq-blocks 1\n"
 
 
 class BlockStore:
-    """Blocks wait here, not in memory, until they are decoded, sent, or sent again."""
+    """The file in which blocks wait, out of memory, until they are decoded, sent, or sent again."""
 
     def __init__(self, path: Path, *, writable: bool) -> None:
         self._file = FileIO(

@@ -1,4 +1,10 @@
-"""One node's output folder while it negotiates: the log, the blocks, and what makes resumption safe."""
+"""One node's output folder while it negotiates: the log, the blocks, and what makes resumption safe.
+
+Three orders of writing make a crash harmless. Blocks reach the disk before the record that lists them, and the
+record before its message is sent. Results are staged in a hidden folder before this side signs, so a signed folder
+can be finished without the tables. They are then moved into place, `agreement.json` follows, and the seal comes
+last. The seed file marks the folder as unfinished, and gives the same salts and nonces after a restart.
+"""
 
 import hmac
 import secrets
@@ -49,9 +55,9 @@ SIGNED = "signed"
 
 _SEED_HEADER = b"qpq-seed 1\n"
 _STAGING, _STAGED = ".staging", ".staged"
-"""The results while they are written, and once they are whole. The second stays until the log is sealed."""
+"""The hidden folders for results that are being written, and that are whole. The second stays until the seal."""
 LOCK_SECONDS = 0.2
-"""A server may hold the lock for a moment only to see whether it is free."""
+"""How long to wait for a folder's lock. A server may hold it for a moment only to see whether it is free."""
 
 
 def needs_no_tables(log: OwnLog) -> bool:
@@ -77,7 +83,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 class Journal:
-    """Opens the folder for a new negotiation, or for the unfinished one that it holds.
+    """Writes one node's log and results, in a folder that it opens for a new or an unfinished negotiation.
 
     Args:
         version: That of a new log's format. A log that is resumed keeps its own.
@@ -121,7 +127,7 @@ class Journal:
 
     @property
     def can_seal(self) -> bool:
-        """Only the key that opened the log can seal it."""
+        """Whether this side still has the key that opened the log, since only that key can seal it."""
         return self.chain.key == self._identity.chain.key
 
     def secret(self, purpose: str) -> bytes:
@@ -161,7 +167,7 @@ class Journal:
         return new_folder(self.folder / _STAGED, self.folder / _STAGING)
 
     def publish(self, agreement: bytes) -> None:
-        """Put in place the staged files that an earlier attempt did not."""
+        """Move the staged results into the folder, and then write the agreement. What is there already stays."""
         for path in (self.folder / _STAGED).glob("*"):
             if not (self.folder / path.name).exists():
                 path.rename(self.folder / path.name)
@@ -186,7 +192,7 @@ class Journal:
         self.ending = ending
 
     def close(self, *, finished: bool, keep_blocks: bool = False) -> None:
-        """Unless `finished`, everything stays in place for the same command to go on from."""
+        """Close the files and free the lock. Unless `finished`, all stays for the same command to go on from."""
         with suppress(OSError):  # What is lost here was never acted on, and the other side sends it again.
             self.commit()
         self.block_store.close()
@@ -209,7 +215,7 @@ class Journal:
                 self.folder.rmdir()
 
     def _discard_staged(self) -> None:
-        """The rename comes first, so that a crash cannot leave a part of the results looking like the whole."""
+        """Delete any staged results. They are renamed first, so that a crash cannot leave a part that looks whole."""
         shutil.rmtree(self.folder / _STAGING, ignore_errors=True)
         if self.is_staged:
             shutil.rmtree((self.folder / _STAGED).rename(self.folder / _STAGING))
@@ -229,7 +235,10 @@ class Journal:
         self._log.truncate(past.last.end if past.last else 0)
 
     def _require_owner(self, past: OwnLog) -> None:
-        """Once this side has signed it says no more, so a renewed certificate will do from then on."""
+        """Refuse to resume a log of another role or certificate.
+
+        Once this side has signed it says no more, so a renewed certificate will do from then on.
+        """
         assert past.role and past.chain
         if past.role is not self._role:
             raise InputError(
@@ -244,7 +253,7 @@ class Journal:
             )
 
     def _set_aside(self) -> None:
-        """A failed negotiation is no result, so the next may use its folder. Its log stays as evidence."""
+        """Move a failed negotiation's log and blocks into `failed-N`, so that the next can use the folder."""
         aside = next(path for n in count(1) if not (path := self.folder / f"failed-{n}").exists())
         make_folder(aside)
         self._log.close()
@@ -291,7 +300,10 @@ def _now() -> str:
 
 
 def _open_log(path: Path) -> FileIO:
-    """Release 0.1 locks the log itself, and not the folder. Taking both keeps it out during an upgrade."""
+    """Open the log for appending and lock it, or raise `FolderInUse`.
+
+    Release 0.1 locks the log itself, and not the folder. Taking both keeps it out during an upgrade.
+    """
     log = FileIO(path, "a")
     if sys.platform != "win32":
         import fcntl

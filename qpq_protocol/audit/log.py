@@ -65,7 +65,7 @@ def ending_of(path: Path, trust: PartyTrust) -> str:
 def _read(
     path: Path, trust: PartyTrust | None, transcript: tuple[Path, Workers] | None, observer: Observer | None
 ) -> tuple["_Reader", int]:
-    """The reader after the seal, and the number of records."""
+    """Read and check a whole log. Returns the reader after the seal, and the number of records."""
     with ExitStack() as stack:
         block_store = BlockStore(transcript[0], writable=False) if transcript else None
         if block_store:

@@ -20,7 +20,7 @@ ASK_FOR_IT = (
     f"copy the provider's {AGREEMENT} for that negotiation into the folder, and run the same command there again. "
     "A server needs no command"
 )
-"""How to end a doubt by hand."""
+"""The advice, for notes and errors, on how to end a doubt by hand."""
 
 
 @dataclass
@@ -53,7 +53,7 @@ class OwnLog:
 
     @classmethod
     def read(cls, folder: Path) -> Self:
-        """Raise `InputError` if the log is damaged. A missing one is empty."""
+        """Read a folder's log, or raise `InputError` if it is damaged. A missing one is empty."""
         log = cls(folder / LOG)
         try:
             with log.path.open("rb") as stream:

@@ -22,7 +22,9 @@ _NO_BOUND = Bound(Limits(max_candidates=sys.maxsize), POLICY.limit)
 
 
 def check_policy_file(path: Path, signed: bytes, salt: bytes | None = None) -> None:
-    """With a `salt`, what was signed is a commitment to the exact policy, and not the digest of a rounded one.
+    """Raise `VerificationError` unless the file holds the policy that was signed.
+
+    With a `salt`, what was signed is a commitment to the exact policy, and not the digest of a rounded one.
 
     The rows must be in the order in which they were written, since the digest numbers the users.
     """

@@ -47,7 +47,7 @@ class Record:
 
 
 def encode_record(number: int, fields: dict[str, Any], previous: bytes) -> tuple[bytes, bytes]:
-    """The line, and its hash."""
+    """One record as a line of the log, and that line's hash."""
     head = json.dumps({"record": number, **fields}, separators=(",", ":"), allow_nan=False).encode()[:-1]
     digest = tagged("log", previous, head).digest()
     return b'%b,"hash":"%b"}\n' % (head, digest.hex().encode()), digest
@@ -124,7 +124,7 @@ def parse_object(text: bytes) -> dict[str, Any]:
 
 
 def check_format(fields: dict[str, Any], name: str, latest: int) -> int:
-    """Returns the document's version, which must be from 1 to `latest`."""
+    """Check a document's format, and return its version, which must be from 1 to `latest`."""
     if fields.get("format") != name:
         raise Malformed(f"it is not in the format {name}")
     if (found := take(fields, "version", int)) not in range(1, latest + 1):
@@ -151,7 +151,7 @@ def to_base64(data: bytes) -> str:
 
 
 def from_base64(text: object) -> bytes:
-    """Either alphabet, as DSSE requires. Padding is optional, since URL-safe encoders often leave it out."""
+    """Decode base64 in either alphabet, as DSSE requires. URL-safe encoders often omit padding, so it is optional."""
     if isinstance(text, str):
         with suppress(ValueError):
             data = base64.urlsafe_b64decode(text + "==")  # It reads both, and skips stray characters.
@@ -162,7 +162,7 @@ def from_base64(text: object) -> bytes:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """With a key given twice, a person and a program could read different values."""
+    """A JSON object as a dict. A repeated key is refused, since a person and a program could read different values."""
     fields = dict(pairs)
     if len(fields) != len(pairs):
         raise Malformed("a field is given twice")

@@ -18,7 +18,7 @@ _VERSION = 1
 
 
 def save_private(path: Path, fields: dict[str, Any]) -> None:
-    """The format of `NAME.json` is called `qpq-NAME`."""
+    """Write a JSON file that only its owner can read. The format of `NAME.json` is called `qpq-NAME`."""
     document = {"format": f"qpq-{path.stem}", "version": _VERSION, **fields}
     write_new(path, json.dumps(document, indent=2, allow_nan=False).encode() + b"\n", private=True)
 
@@ -34,7 +34,7 @@ def load_private(path: Path, name: str) -> dict[str, Any]:
 
 
 def save_result(folder: Path, role: Role, outcome: Outcome) -> None:
-    """`confirmed` is left out, since the result is written before anybody signs."""
+    """Write a node's outcome. `confirmed` is left out, since the result is written before anybody signs."""
     fields = {name: value for name, value in outcome.as_json().items() if name != "confirmed"}
     save_private(folder / RESULT, {"role": role, **fields})
 

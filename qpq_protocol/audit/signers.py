@@ -41,7 +41,7 @@ class PartyTrust:
 
     roles: Mapping[Role, Trust]
     by_role: bool
-    """False if one list stands for both."""
+    """Whether each role has a trust of its own. False if one list stands for both."""
 
     @classmethod
     def of(cls, value: PartyTrustLike) -> "PartyTrust":

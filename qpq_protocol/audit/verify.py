@@ -88,17 +88,17 @@ class VerifiedFiles:
 
     agreement: Agreement
     signers: Signers | None
-    """None if no trust was given."""
+    """Who signed, or None if no trust was given."""
     checked: tuple[str, ...]
     partly_checked: tuple[str, ...]
     notes: tuple[str, ...]
     """What no signature covers in the files that are there."""
     referee: Referee | None
-    """The method's, after it has read the log, and any blocks beside it. None without a log."""
+    """The method's referee, after it has read the log and any blocks beside it. None without a log."""
 
     @property
     def tariff_deal(self) -> "TariffDeal | None":
-        """For a deal under a tariff, if the log and its blocks are there."""
+        """The tariff and its totals. None unless this is a deal under a tariff, with its log and blocks at hand."""
         is_deal = self.agreement.statement.agreed
         return self.referee.deal if isinstance(self.referee, TariffReferee) and is_deal else None
 
@@ -204,7 +204,7 @@ def _replay(log: Path, evidence: "AuditInputs", agreement: Agreement) -> "Replay
 
 
 def verify_files(path: Path, trust: PartyTrust | None) -> VerifiedFiles:
-    """Without `trust`, the signatures are checked but not who made them."""
+    """Verify the files at `path` against each other. Without `trust`, who made the signatures is not checked."""
     folder, log, document = _locate(path)
     checked: list[str] = []
     agreement, sealed, sealer, referee = None, {}, None, None
@@ -256,7 +256,10 @@ def verify_files(path: Path, trust: PartyTrust | None) -> VerifiedFiles:
 
 
 def _check_ranker(path: Path, agreement: Agreement, *, is_sealed: bool, has_log: bool) -> None:
-    """The provider's seal ties its rule to the agreement. Without the log, only the rule's own word does."""
+    """Raise `VerificationError` unless `ranker.json` belongs to this agreement.
+
+    The provider's seal ties the two together. Without the log, only the rule's own word does.
+    """
     if is_sealed:
         return
     try:
@@ -268,7 +271,7 @@ def _check_ranker(path: Path, agreement: Agreement, *, is_sealed: bool, has_log:
 
 
 def _policy_salt(folder: Path, agreement: Agreement) -> bytes | None:
-    """None where the statement holds the policy's plain digest."""
+    """The salt that opens the signed commitment to the policy. None where the statement holds a plain digest."""
     if not agreement.method.posts_costs:
         return None
     if not (path := folder / POLICY_OPENING).exists():

@@ -92,7 +92,7 @@ def shown_names(kind: str, version: int) -> frozenset[str]:
 
 
 def view(message: Message, version: int = LATEST_VERSION) -> dict[str, Any]:
-    """Every field, zeros too. Protobuf's own JSON differs between runtimes, so it cannot serve here."""
+    """A message as a dict of every field, zeros too. Protobuf's own JSON will not do: it differs between runtimes."""
     shown: dict[str, Any] = {}
     for field in _shown_fields(message.DESCRIPTOR, version):
         if field.optional and not message.HasField(field.name):

@@ -11,7 +11,7 @@ _NOTHING = np.empty(0)
 _LONG_LIST = 256
 _RUN = 64
 _MOST_STEPS = 200
-"""The search for a multiplier needs a handful of steps. This bound only stops a cycle of rounding errors."""
+"""A cap on the steps in search of a multiplier. A handful are needed, so it only stops a cycle of rounding errors."""
 
 
 @kernel

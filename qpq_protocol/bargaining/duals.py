@@ -17,7 +17,7 @@ class Duals:
     """What the provider would pay the CDN for each unit of probability, in units of log gain."""
 
     positions: Indices
-    """Ascending. Every other dual is zero."""
+    """The positions of the duals that are kept, ascending. Every other dual is zero."""
     values: Floats
 
     def digest(self) -> bytes:
@@ -34,7 +34,7 @@ def no_duals(_: Block) -> Duals:
 
 
 class Shift(NamedTuple):
-    """What `shift` finds."""
+    """A block's duals after `shift`, with two measures of the offers' disagreement."""
 
     duals: Duals
     squares: Floats
@@ -67,7 +67,7 @@ def shift(
 def _shift(
     offsets: Indices, duals: Sparse, penalties: Floats, cp: Sparse, cdn: Sparse, lengths: tuple[float, float]
 ) -> tuple[Indices, Floats, Floats, float]:
-    """See `shift`. It merges three sparse vectors, in which `i`, `j` and `k` are the next entries."""
+    """The kernel of `shift`. It merges three sparse vectors, in which `i`, `j` and `k` are the next entries."""
     (dual_positions, dual_values), (cp_positions, cp_values), (cdn_positions, cdn_values) = duals, cp, cdn
     room = len(dual_values) + len(cp_values) + len(cdn_values) + 1
     new_positions, new_duals, squares = np.empty(room, np.int32), np.empty(room), np.zeros(len(penalties))

@@ -98,7 +98,7 @@ class JointMarket:
         return cp, cdn + (self.caches.direct_utility(self.terms.price) if self.caches else 0.0)
 
     def problems(self) -> tuple[Problem, Problem]:
-        """The provider's and the CDN's, on today's placement."""
+        """The provider's problem and the CDN's, on today's placement."""
         catalogue = self.provider.catalogue
         cp, cdn = (
             Problem(role, self.terms, self.blocks, margins, catalogue.sizes, catalogue=catalogue)

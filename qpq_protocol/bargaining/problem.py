@@ -22,14 +22,14 @@ ROUNDING = 2.0**-44
 FLOOR_TOLERANCE = 1e-6
 _NOTHING = np.empty(0)
 _LEAST_GAIN = 1e-200
-"""A smaller gain has no finite weight."""
+"""The least gain that counts as one. A smaller gain has no finite weight."""
 
 
 class Worth(NamedTuple):
     """What a policy is worth to a party, each sum taken over the policy less the baseline."""
 
     gain: float
-    """At the reference discount."""
+    """The money gained, at the reference discount."""
     full_rebate: float
     """The money that a discount of 1 would move. Zero where it was not asked for."""
     payment: float

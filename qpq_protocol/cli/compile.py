@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def compile_for(jobs: Collection[str]) -> None:
-    """What a command calls before it listens or connects."""
+    """Compile the kernels that these jobs lack, and say so. A command calls it before it listens or connects."""
     if wanted := precompile.missing(jobs):
         from qpq_protocol.compute import kernel_cache
 

@@ -13,7 +13,7 @@ from qpq_protocol.errors import InputError
 
 _RANGES = ("--discount", "--savings-share")
 _ALTERNATIVES = ({"--listen", "--connect"}, set(_RANGES))
-"""Giving one flag of such a set replaces the others too."""
+"""Sets of flags that exclude each other. Giving one flag of a set replaces the others too."""
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -37,7 +37,7 @@ class _Show(NamedTuple):
 
     story: str
     rebate: str
-    """The flag that states it."""
+    """The flag that states the discount or the savings share."""
     cdn_flags: tuple[str, ...] = ()
 
 

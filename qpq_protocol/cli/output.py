@@ -16,7 +16,7 @@ from qpq_protocol.errors import InDoubtError
 from qpq_protocol.progress import Activity, under_way
 
 _SHOWN_AFTER, _REDRAW_EVERY = 1.0, 0.25
-"""Seconds."""
+"""The seconds before work shows its progress, and between two redraws."""
 
 
 class Exit(IntEnum):
@@ -98,7 +98,7 @@ class _Warnings(logging.Handler):
 
 @contextmanager
 def warnings_shown() -> Iterator[None]:
-    """The library only logs its warnings. A command shows them."""
+    """Print the library's warnings while the block runs. The library itself only logs them."""
     logger, handler = logging.getLogger("qpq_protocol"), _Warnings(logging.WARNING)
     logger.addHandler(handler)
     try:

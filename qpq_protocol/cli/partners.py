@@ -43,7 +43,7 @@ class _Entry:
 
     @property
     def trust(self) -> list[object]:
-        """What it says about whom to trust. This can be told even if the rest is faulty."""
+        """The entry's `trust` and `trust_name`, which can be read even if the rest is faulty."""
         merged = {as_flag(key): value for key, value in (*self.shared.items(), *self.own.items())}
         return [merged.get("--trust"), merged.get("--trust-name")]
 
@@ -62,7 +62,7 @@ class _Entry:
 
 
 class Partners:
-    """Call it for the current `Peer` of each partner.
+    """The partners in a file of settings. Call it for the current `Peer` of each.
 
     A partner whose new settings are faulty keeps its earlier ones, but only while the file and the certificates
     still trust exactly whom they did. Otherwise it is shut out until the fault is mended.

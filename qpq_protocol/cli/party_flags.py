@@ -83,7 +83,7 @@ def load_party(args: argparse.Namespace) -> ContentProvider | Cdn:
 
 @cache
 def _client(scheduler: str | None) -> object:
-    """One for the life of the command, however many partners use it."""
+    """The Dask client for a scheduler, if one is named. All partners share it for the life of the command."""
     return connect(scheduler) if scheduler else None
 
 
@@ -106,7 +106,9 @@ def check_mediator_trust(args: argparse.Namespace) -> None:
 
 
 def make_peer(args: argparse.Namespace, party: ContentProvider | Cdn | None = None) -> Peer:
-    """The tables are read last, so that a mistake in a flag or a key is reported at once.
+    """Build the `Peer` that the flags describe, and compile its kernels.
+
+    The quick steps come first, so that a mistake is reported at once: flags and keys, then tables, then kernels.
 
     Kernels are compiled after that, so that a mistake in a table is too.
     """

@@ -65,7 +65,7 @@ def limits(args: argparse.Namespace) -> Limits:
 
 
 def wait_for_partner(args: argparse.Namespace) -> float | None:
-    """In seconds, or None for the default."""
+    """The seconds to wait for the partner's first call, or None for the default."""
     wait: float | None = args.timeout if args.connect_timeout is None else args.connect_timeout
     return wait
 
@@ -93,7 +93,7 @@ def show_progress(step: Progress) -> None:
 
 @contextmanager
 def cancelled_by(*signals: signal.Signals) -> Iterator[threading.Event]:
-    """The first such signal sets the event, so that the other side is told. A second one acts as usual."""
+    """Yield an event that the first such signal sets, so that the other side can be told. A second acts as usual."""
     cancel = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield cancel

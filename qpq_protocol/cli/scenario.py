@@ -66,5 +66,5 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def span(text: str) -> float | tuple[float, float]:
-    """Written like a discount. Argparse puts this function's name in its error."""
+    """Parse a number or a range, written like a discount. Argparse puts this function's name in its error."""
     return flags.discount(text)

@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _finish_signed_folders(path: Path, report: Callable[[Served], None]) -> None:
-    """A server that cannot start, for want of its tables say, can still write out what it has signed."""
+    """Write out the partners' signed folders, for a server that cannot start, say for want of its tables."""
     for entry in read_entries(path):
         with suppress(InputError):
             host = Host(running.tableless_node(entry.parse()))

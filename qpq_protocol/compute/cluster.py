@@ -23,7 +23,7 @@ from qpq_protocol.errors import InputError, QpqError, TransportError
 T = TypeVar("T")
 
 _WINDOW = 2
-"""Bundles that the peer fetches at once, which is what bounds its memory."""
+"""How many bundles the peer fetches at once, which is what bounds its memory."""
 _RETRIES = 8
 _LARGE_BYTES = 1 << 16
 

@@ -33,7 +33,7 @@ def limit_native_pools() -> None:
 
 
 def cpu_quota(process: Path = Path("/proc/self")) -> float:
-    """In cores: the tightest limit of the process's control groups and their ancestors, or infinity."""
+    """The CPU quota in cores: the tightest limit of the process's control groups and their ancestors, or infinity."""
     try:
         return min(map(_quota, _control_groups(process)), default=math.inf)
     except (OSError, ValueError):  # This is not Linux.
@@ -45,7 +45,7 @@ def _allowed_cores() -> int:
 
 
 def _control_groups(process: Path) -> Iterator[Path]:
-    """Their folders, under version 1 and version 2. See cgroups(7) and proc_pid_mountinfo(5)."""
+    """The folders of the process's control groups, in version 1 or 2. See cgroups(7) and proc_pid_mountinfo(5)."""
     groups = {}
     for line in os.fsdecode((process / "cgroup").read_bytes()).splitlines():
         _, controllers, path = line.split(":", 2)
@@ -61,7 +61,7 @@ def _control_groups(process: Path) -> Iterator[Path]:
 
 
 def _quota(group: Path) -> float:
-    """No limit is written as "max" under version 2, and as -1 under version 1."""
+    """One control group's CPU quota in cores, or infinity. Version 2 writes no limit as "max", and version 1 as -1."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):
             quota, period = map(int, " ".join((group / name).read_text() for name in names).split())

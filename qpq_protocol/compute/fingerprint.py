@@ -16,7 +16,7 @@ from numba.extending import is_jitted
 
 _CONSTANTS = (NoneType, EllipsisType, int, float, complex, str, bytes, slice, np.generic, np.dtype)
 _LIBRARIES = ("builtins", "math", "numba", "numpy")
-"""What these hold changes only with their versions."""
+"""The libraries that a fingerprint does not look into, since what they hold changes only with their versions."""
 _NUMBA_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
 
 
@@ -38,7 +38,7 @@ def of_variant(signature: tuple[Any, ...]) -> str:
 
 
 def _describe_type(kind: Any) -> object:
-    """numba's name for a named tuple leaves out the fields."""
+    """Describe one of numba's types, with the fields of a named tuple, which numba's own name leaves out."""
     if isinstance(kind, numba.types.BaseTuple):
         named = getattr(kind, "instance_class", None)
         return named and _describe_named_tuple(named), list(map(_describe_type, kind))

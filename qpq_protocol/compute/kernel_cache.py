@@ -24,7 +24,7 @@ from numba.core.serialize import dumps
 from qpq_protocol.compute import fingerprint
 
 _FORMAT = b"qpq-kernel 1\n"
-"""A file is this, a SHA-256 of its name and its content, and the content: numba's pickle of the code."""
+"""The start of each file. Then come a SHA-256 of its name and its content, and the content: numba's pickled code."""
 _BESIDE_THE_PACKAGE = "__pycache__"
 
 
@@ -40,7 +40,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     @cached_property
     def source(self) -> str:
-        """Taken on first use, when all that the kernel calls has been defined."""
+        """The fingerprint of the kernel's source, taken on first use, when all that the kernel calls is defined."""
         return fingerprint.of_source(self._kernel)
 
     @cached_property
@@ -71,7 +71,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return f"{module}.{function.__name__}-{'-'.join(digests)}.kernel"
 
     def _read(self, name: str) -> bytes | None:
-        """From the first folder that has it whole. An earlier one that can be written gets a copy."""
+        """A file's content, from the first folder that has it whole. An earlier one that can be written gets a copy."""
         for place, folder in enumerate(self.folders):
             with suppress(OSError):
                 stored = (folder / name).read_bytes()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 PATH = Path(__file__).with_name("kernels.json")
 MEDIATOR = "mediator"
-"""A third party's job. It does not know the method in advance."""
+"""The name of a third party's job. It covers every method, since that is not known in advance."""
 
 
 class Call(NamedTuple):
@@ -29,7 +29,7 @@ class Call(NamedTuple):
         return tuple(map(_parsed, self.arguments))
 
     def exists(self) -> bool:
-        """False if the kernel or a named tuple has been renamed since the list was made."""
+        """Whether the kernel and its named tuples are still there, and not renamed since the list was made."""
         try:
             _ = self.kernel.py_func, self.signature
         except (ImportError, AttributeError):

@@ -16,7 +16,7 @@ from qpq_protocol.compute.kernel_list import Call, calls
 from qpq_protocol.progress import Activity, activity
 
 _MOST_HELPERS = 3
-"""The largest kernel is over a third of the work, so more would only take memory."""
+"""The most compilers at once. The largest kernel is over a third of the work, so more would only take memory."""
 
 _ready_jobs: set[str] = set()
 
@@ -111,7 +111,7 @@ def _feed(helper: "subprocess.Popen[bytes]", pending: deque[Call], work: Activit
 
 
 def _help() -> None:
-    """A helper's life. If its parent is killed, it ends after the kernel in hand."""
+    """Run a helper process, which compiles each call on its input. If its parent dies, it ends after that kernel."""
     gc.set_threshold(100_000)  # The compiler makes millions of objects, and few become garbage.
     for line in sys.stdin:
         compile_here([Call(*json.loads(line))])

@@ -13,9 +13,9 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 _WORTH_A_THREAD = 500e-6
-"""Seconds. On shorter tasks, threads spend longer passing the GIL around than they save."""
+"""The least seconds for which a task is given to a thread. Shorter ones lose more in passing the GIL around."""
 _FEW_BLOCKS = 64
-"""Up to here, keeping a view's values costs less than a hundred megabytes."""
+"""The most blocks for which a view's values are kept, which then costs less than a hundred megabytes."""
 
 
 class Shards(Protocol[T_co]):

@@ -17,7 +17,7 @@ Script = Mapping[AnyState, Act]
 
 @dataclass(frozen=True)
 class Signed:
-    """Both parties sign, for that reason or for any."""
+    """The ending in which both parties sign, for the given `reason` or else for any."""
 
     agreed: bool = True
     reason: str | None = "converged"
@@ -30,14 +30,14 @@ class Signed:
 
 @dataclass(frozen=True)
 class Refused:
-    """The program aborts with the code of the case's rule, or of another that the same message breaks."""
+    """The ending in which the program aborts with the code of the case's rule, or of another that is broken too."""
 
     also: tuple[Rule, ...] = ()
 
 
 @dataclass(frozen=True)
 class Quiet:
-    """The program says no more, and ends without an outcome."""
+    """The ending in which the program says no more, and stops without an outcome."""
 
     status: Literal["error", "in_doubt"] = "error"
     exits: tuple[int, ...] = (1,)

@@ -37,7 +37,7 @@ class TestConnection:
         self.level = 0
         """How many messages have crossed, in either direction."""
         self.receipt = 0
-        """How many the program's latest `Sync` said that it holds."""
+        """How many messages the program's latest `Sync` said that it holds."""
         self._program, self._shown = program, shown
         self._stream: Stream | None = None
         self.calls: queue.SimpleQueue[Stream] = queue.SimpleQueue()

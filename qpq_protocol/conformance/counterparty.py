@@ -38,7 +38,7 @@ class Counterparty:
         self.setup, self.nodes, self.program = setup, nodes, program
         self.connections, self.stranger = connections, stranger
         self.playing = True
-        """False once it has cheated or fallen silent. From then on it only listens."""
+        """Whether it still plays. Once it has cheated or fallen silent, it only listens."""
         self._ticket = b""
 
     @property

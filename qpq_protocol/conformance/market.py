@@ -19,7 +19,10 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 
 USERS, CROWD, THRONG = 6, 16, 24
-"""The users of the three markets. The second adds partial shares, and the third a cache dearer than the origin."""
+"""The number of users in each of the three markets.
+
+The second adds partial shares, and the third a cache dearer than the origin.
+"""
 PRICE = 0.11
 DISCOUNT = 0.3
 SAVINGS_SHARE = 0.6
@@ -49,7 +52,7 @@ class CdnTables(NamedTuple):
 
     @staticmethod
     def of(users: int) -> "CdnTables":
-        """The caches of the market with so many users."""
+        """The links and the placement of the market with so many users."""
         links = [(zone, zone, _EDGE_COST) for zone in _ZONES]
         shares = {(zone, item): 1.0 for index, zone in enumerate(_ZONES) for item in _ITEMS[index::3]}
         if users >= CROWD:

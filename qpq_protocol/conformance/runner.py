@@ -138,7 +138,7 @@ class Runner:
         return Result(case, CaseStatus.PASSED)
 
     def _require_features(self, setup: Setup, time_limit: float) -> Result | None:
-        """Skips the case if the program lacks a feature. Returns the failure if its hello could not be read."""
+        """Skip the case if the program lacks a feature. Returns the failure if its hello could not be read."""
         if setup.role not in self._launcher.commands:
             raise Skipped("there is no --mediator-command")
         if not setup.features:

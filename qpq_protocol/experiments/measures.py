@@ -54,7 +54,7 @@ class Measures(NamedTuple):
 
 
 def measure(market: JointMarket, solution: Solution, contents: Contents = ()) -> Measures:
-    """Without `contents`, the placement is today's."""
+    """Take the measures of a solution. Without `contents`, the placement is today's."""
     network = market.network_with(contents)
     requests = hits = 0.0
     qualities = []

@@ -37,7 +37,7 @@ def panels(path: Path, title: str, rows: int, columns: int, *, sharey: bool = Fa
 
 
 def percents(shares: Iterable[float | None]) -> Floats:
-    """None becomes NaN, which leaves a gap in a line."""
+    """Shares as percentages. None becomes NaN, which leaves a gap in a line."""
     return 100 * np.array(list(shares), float)
 
 

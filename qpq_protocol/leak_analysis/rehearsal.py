@@ -68,7 +68,7 @@ class _Watched:
 
 
 def _typical_discount(terms: Terms) -> float:
-    """What sets the scale of the made-up savings and revenues. A savings share has no discount to go by."""
+    """The discount that sets the scale of the made-up savings and revenues. A savings share has none, and gets 0.3."""
     return 0.3 if terms.savings_share else terms.reference_discount
 
 

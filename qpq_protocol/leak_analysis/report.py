@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 TOLERANCES = (1e-2, 1e-3, 1e-5)
-"""Shares of a typical value."""
+"""The errors within which an estimate counts as right, as shares of a typical value."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from qpq_protocol.market.provider import ContentProvider
 
 _KNOWN = (1, 2, 3, 5)
 _FAVOURITES = 10
-"""A user's favourites are so many of its candidates: the most relevant, or else those that earn most."""
+"""How many of a user's candidates count as its favourites: the most relevant, or else those that earn most."""
 _MOST_TRIED = 1000
 
 

@@ -14,7 +14,7 @@ from qpq_protocol.market.model import Allocation, Block, Catalogue, Role
 from qpq_protocol.market.terms import Terms
 
 _AT_THE_EDGE = 1e-5
-"""A rebate this near its bound, as a share of the largest rebate, counts as held there."""
+"""How near its bound a rebate counts as held there, as a share of the largest rebate."""
 
 
 class Sparse(NamedTuple):
@@ -46,12 +46,12 @@ class PublicMarket:
 
     @cached_property
     def sizes(self) -> Floats:
-        """GB, for each candidate."""
+        """Each candidate's size in GB."""
         return self.catalogue.sizes[self.block.items]
 
     @cached_property
     def owners(self) -> Indices:
-        """The user, for each candidate."""
+        """The user that owns each candidate."""
         return np.repeat(np.arange(self.block.users, dtype=np.int32), np.diff(self.block.offsets))
 
     @cached_property
@@ -59,7 +59,7 @@ class PublicMarket:
         return float(self.block.rates @ self.block.slots)
 
     def fees(self, price: float, discount: float) -> Floats:
-        """Per GB, for each candidate."""
+        """Each candidate's fee per GB."""
         return np.where(self.block.baseline, price, price * (1 - discount))
 
     def span(self, user: int) -> slice:

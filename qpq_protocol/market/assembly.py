@@ -38,7 +38,7 @@ class ProviderParts:
     """For each zone, the sum of its users' weights."""
     baseline_rule: str
     tied_users: int
-    """The users whose baseline a tie decided."""
+    """The number of users whose baseline a tie decided."""
 
     def reading(self, rule: BaselineRule) -> Reading:
         candidates, catalogue = self.candidates, self.catalogue

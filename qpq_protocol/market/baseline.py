@@ -15,7 +15,7 @@ from qpq_protocol.limits import MAX_AMOUNT
 
 RULES = ("revenue", "profit", "relevance", "rank")
 GIVEN = "column"
-"""Stands in for a rule where the column `baseline` decides."""
+"""The name that stands in for a rule, where the column `baseline` decides."""
 
 _MANY_TIES = 0.01
 """The share of users from which ties deserve a note. Rounding alone makes a few."""

@@ -233,7 +233,7 @@ def _check_zones(links: TableRows, limits: Limits, problems: Problems) -> None:
 
 
 def _check_spelling(rows: TableRows, links: TableRows, problems: Problems) -> None:
-    """A cache that no link reaches is normal, unless it is a linked one under another spelling."""
+    """Refuse a cache that is a linked one under another spelling. Any other cache without a link is normal."""
     outlines = set(map(outline, links.codes["cache"]))
     misspelt = [
         name not in links.codes["cache"] and outline(name) in outlines for name in rows.names("cache")

@@ -43,7 +43,7 @@ _UNTIMED = Table("observed", "max_candidates", _COLUMNS)
 _TIMED = Table("deliveries", "max_candidates", (*_COLUMNS, *TIME_COLUMNS))
 _TIMES = {key for column in TIME_COLUMNS for key in column.spellings}
 _WORTH_A_NOTE = 0.01
-"""A share of the metered GB."""
+"""The share of the metered GB from which ids that the provider lacks get a note."""
 
 
 class MeterCheck(NamedTuple):
@@ -60,7 +60,7 @@ class Deliveries(TimedRows):
     gigabytes: Floats
     caches: list[str]
     cache_index: Indices | None
-    """None if the table does not say which cache served a row."""
+    """For each row, the index of the cache that served it. None if the table does not say."""
 
     @staticmethod
     def load(table: Any, limits: Limits | None = None, *, timed: bool = False) -> "Deliveries":

@@ -30,7 +30,7 @@ class Requests(NamedTuple):
 
 
 def item_doubts(placed: Sequence[str], items: Sequence[str], requests: Floats | None) -> Iterator[str]:
-    """The placement's items against the provider's. An item that no cache holds is normal."""
+    """Notes on where the placement's items and the provider's do not match. An item that no cache holds is normal."""
     foreign = set(placed).difference(items)
     if len(foreign) == len(placed):
         yield "No item in the placement is in the provider's catalogue, so the origin serves them all."
@@ -44,7 +44,10 @@ def item_doubts(placed: Sequence[str], items: Sequence[str], requests: Floats | 
 
 
 def zone_doubts(linked: Sequence[str], zones: Sequence[str], requests: Floats | None) -> Iterator[str]:
-    """The links' zones against the provider's. One without links, where there is no `*`, is an error elsewhere."""
+    """Notes on where the links' zones and the provider's do not match.
+
+    A zone without links, where there is no `*`, is an error elsewhere.
+    """
     named = sorted(set(linked) - {ANY_ZONE})
     pairs = _near_misses(named, zones)
     yield from _misspelt("zone", pairs, zones, requests)

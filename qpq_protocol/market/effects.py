@@ -18,7 +18,7 @@ Effects = dict[str, list[float]]
 
 
 def provider_effects(pairs: Iterable[tuple[ProviderBlock, Allocation]]) -> Effects:
-    """Revenue, and the mean relevance of a requested item."""
+    """The provider's revenue, and the mean relevance of a requested item, without the deal and with it."""
     totals, rated = np.zeros((3, 2)), True
     for block, allocation in pairs:
         public = block.public

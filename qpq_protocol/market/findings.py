@@ -16,9 +16,9 @@ class Findings:
     """Everything that a check has to tell, by how much it matters."""
 
     problems: list[str] = field(default_factory=list)
-    """Each would stop a negotiation."""
+    """The faults that would stop a negotiation."""
     warnings: list[str] = field(default_factory=list)
-    """Each is allowed, but is more often a mistake than not."""
+    """What is allowed, but is more often a mistake than not."""
     facts: dict[str, str] = field(default_factory=dict)
     """What was read, for its owner to recognise."""
     unchecked: list[str] = field(default_factory=list)

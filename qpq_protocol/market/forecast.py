@@ -36,7 +36,7 @@ class Forecast:
     zone_index: Indices
     item_index: Indices
     sizes: Floats
-    """For each row, as are the rest."""
+    """The size in GB of each row's item. The arrays below have a value for each row too."""
     baseline: Floats
     agreed: Floats
     discounted: Floats
@@ -44,7 +44,10 @@ class Forecast:
 
     @staticmethod
     def of(catalogue: Catalogue, pairs: Iterable[tuple[Block, Allocation]]) -> "Forecast":
-        """Sums run in the order of the users, so every node gets the same bits. Memory grows with the result."""
+        """Add up the requests of each block under its policy.
+
+        Sums run in the order of the users, so every node gets the same bits. Memory grows with the result.
+        """
         parts: list[_Cells] = [(np.empty(0, np.int64), np.empty((3, 0)))]
         waiting = 0
         for block, allocation in pairs:
@@ -66,7 +69,7 @@ class Forecast:
         return Forecast(zones, items, rows["zone"], rows["item"], *(rows[name] for name in _AMOUNTS))
 
     def save_demand(self, path: Path) -> None:
-        """The requests under the policy alone."""
+        """Write the expected requests under the policy as a table, without the baseline's."""
         rows = np.flatnonzero(self.agreed > 0)
         ids = Coded(self.zones, self.zone_index[rows]), Coded(self.items, self.item_index[rows])
         write_table(path, [column.name for column in DEMAND.columns], [(*ids, self.agreed[rows])])

@@ -78,7 +78,7 @@ def in_cdn(cdn: Cdn, terms: Terms | None) -> Iterator[str]:
 
 
 def in_placement(cdn: Cdn, catalogue: Catalogue) -> Iterator[str]:
-    """Those that show only against the provider's items and zones. Its sizes may be NaN."""
+    """The likely mistakes that show only against the provider's items and zones. Its sizes may be NaN."""
     network = cdn.network(replace(catalogue, zones=cdn.linked_among(catalogue.zones)))
     stored = network.placement
     if len(stored.caches) and not np.isin(stored.caches, network.link_caches).any():

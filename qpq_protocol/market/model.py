@@ -12,7 +12,7 @@ from qpq_protocol._util.arrays import Flags, Floats, Indices
 _T = TypeVar("_T", bound=np.generic)
 
 UNIT = 1 << 24
-"""A probability on the wire is a whole number of 1/UNIT, so that a user's row adds up exactly."""
+"""The units in a probability of 1. The wire carries whole units, so that a user's row adds up exactly."""
 
 
 class Role(StrEnum):
@@ -32,10 +32,10 @@ class Catalogue:
     """The items and zones that blocks refer to by index. Both parties see it."""
 
     items: tuple[str, ...] = field(repr=False)
-    """In NFC, and in ascending order of code points, so that the order reveals no rank."""
+    """The items' ids, in NFC and in ascending order of code points, so that the order reveals no rank."""
     sizes: Floats = field(repr=False)
     zones: tuple[str, ...] = field(repr=False)
-    """In the same form and order as the items."""
+    """The zones' ids, in the same form and order as the items'."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +61,7 @@ class Block:
     slots: Indices
     offsets: Indices
     items: Indices
-    """Strictly ascending within each user."""
+    """Each candidate's index in the catalogue, strictly ascending within each user."""
     baseline: Flags
 
     @property

@@ -26,7 +26,7 @@ class Placement:
     def from_entries(
         cls, caches: NDArray[Any], items: NDArray[Any], shares: Floats, count: int
     ) -> "Placement":
-        """From distinct (cache, item, share) triples, for a catalogue of `count` items."""
+        """Build it from distinct (cache, item, share) triples, for a catalogue of `count` items."""
         order = np.lexsort((caches, items))
         order = order[shares[order] > 0]
         offsets = np.searchsorted(items[order], np.arange(count + 1)).astype(np.int64)
@@ -63,7 +63,7 @@ class Network:
     link_caches: Indices
     link_costs: Floats
     origin_costs: Floats
-    """For each route."""
+    """For each route, the cost per GB of its origin."""
     caches: tuple[str, ...]
     """The ids that cache indices stand for, in ascending order, without the origin."""
     capacities: Floats
@@ -147,7 +147,7 @@ class Network:
 
 
 def margins_from_costs(costs: Floats, block: Block, sizes: Floats, price: float, discount: float) -> Margins:
-    """From each candidate's cost per GB. The array is used up."""
+    """The CDN's margins, from each candidate's cost per GB. They overwrite the array of costs."""
     rows = block.offsets, block.rates, block.items, block.baseline
     _costs_to_margins(costs, *rows, sizes, float(price), float(price * (1 - discount)))
     return Margins(costs)

@@ -19,7 +19,7 @@ class ProviderBlock:
     revenue: Floats
     relevance: Floats | None = None
     floors: Floats | None = None
-    """As in `Margins`."""
+    """Each user's least total relevance, as in `Margins`."""
 
     def margins(self, sizes: Floats, price: float, discount: float) -> Margins:
         """rate * (revenue - fee * size), where only items outside the baseline get the discount."""

@@ -30,7 +30,7 @@ class TimedRows:
     item_index: Indices
     has_zone_column: bool = False
     times: Floats | None = None
-    """In Unix seconds."""
+    """Each row's time in Unix seconds, if the table has times."""
     rows_outside: int | None = None
     """How many rows were left out for their time. None if the table has no times."""
     reading: Reading = field(default_factory=Reading)
@@ -38,7 +38,7 @@ class TimedRows:
 
     @classmethod
     def from_rows(cls, rows: TableRows, **columns: Any) -> Self:
-        """From a table that has been read, and the subclass's own columns."""
+        """Build it from a table that has been read, and the subclass's own columns."""
         timed = "time" in rows.present
         return cls(
             source=rows.source,
@@ -58,7 +58,10 @@ class TimedRows:
         return len(self.item_index)
 
     def tells_zones_apart(self, agreed: Sequence[str]) -> bool:
-        """A column with nothing but `*` names the agreement's zone `*` if there is one, and otherwise all zones."""
+        """Whether the table's rows are by zone, and do not stand for all zones together.
+
+        A column with nothing but `*` names the agreement's zone `*` if there is one, and otherwise all zones.
+        """
         return self.zones != [ANY_ZONE] or (self.has_zone_column and ANY_ZONE in agreed)
 
     def zones_among(self, agreed: Sequence[str]) -> Indices:

@@ -19,7 +19,7 @@ _DAY = 86_400
 
 
 class AnswerCount:
-    """One negotiation's part in a partner's count.
+    """Counts a partner's answers in the last 24 hours, and refuses one negotiation's answer if it is too many.
 
     Each answer leaves a file in its negotiation's folder before it is worked out. So the count survives a restart,
     is shared by replicas, and includes answers that ended in no deal or in an abort.
@@ -39,7 +39,7 @@ class AnswerCount:
             self._require_room(self.today())
 
     def take_one(self) -> None:
-        """`check`, and count this negotiation's answer, once.
+        """Count this negotiation's answer, once, or raise `RefusedError` if it is beyond the limit.
 
         The file is written before the others are counted. So two replicas may both refuse the last answer of a day,
         but cannot both give it.
@@ -66,7 +66,7 @@ class AnswerCount:
             )
 
     def today(self) -> int:
-        """The partner's answers in the last 24 hours."""
+        """The number of answers that the partner has had in the last 24 hours."""
         since = time.time() - _DAY
         return sum(self._counts(path, since) for path in self._folder.parent.glob(f"*/{ANSWER}"))
 

@@ -32,7 +32,7 @@ class Deadlines:
         self.met_at: float | None = None
 
     def note_contact(self) -> None:
-        """Only the first call counts, or a peer could hold this one for ever by reconnecting."""
+        """Start the deadline at the first call. Later calls do not, or reconnecting could hold this node for ever."""
         if self._deadline == math.inf:
             self.met_at = time.monotonic()
             self._deadline = self.met_at + self._limits.deadline

@@ -35,7 +35,7 @@ _REFUSALS = {
     Refusal.WINDOW_TAKEN: ("TERMS_MISMATCH", "it has already signed a deal for some of these hours"),
     Refusal.ANSWERS_USED: ("LIMIT_EXCEEDED", "it has answered this partner as often as it will in 24 hours"),
 }
-"""For each, its error code and its meaning."""
+"""For each kind of refusal, its error code and its meaning."""
 
 
 class RefusedError(TermsError):
@@ -51,7 +51,7 @@ class Failure(NamedTuple):
 
     error: Exception
     abort: pb.Abort | None
-    """None where the negotiation can be resumed."""
+    """The abort to send, or None where the negotiation can be resumed."""
 
 
 def raise_unless_signed(negotiation: Negotiation) -> None:
@@ -83,7 +83,7 @@ def aborted(entry: Entry) -> AbortedError:
 
 
 def settles_doubt(abort: Entry) -> bool:
-    """Only the provider's signed word, within this very negotiation, shows that it will not sign."""
+    """Whether a message ends a doubt. Only the provider's signed word, within this very negotiation, does."""
     return abort.sender is Role.CP and bool(abort.message.negotiation_id)
 
 
@@ -114,7 +114,7 @@ def classify(error: Exception, negotiation: Negotiation, own: Role, culprit: Rol
 
 
 def _blame(violation: Violation, negotiation: Negotiation, culprit: Role) -> str:
-    """Two violations have an innocent cause that is more likely than any other."""
+    """The text that blames a node for a violation. For two violations it names the likelier, innocent cause."""
     if violation.rule is Rule.CLOCK and culprit in negotiation.stances:
         theirs = datetime.fromtimestamp(negotiation.stances[culprit].issued_at, UTC)
         return (

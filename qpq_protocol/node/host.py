@@ -167,7 +167,7 @@ class Host:
         *,
         offline: bool = False,
     ) -> Outcome:
-        """If the tables have changed and a signature may already exist, go on without them."""
+        """Run the negotiation in a folder. If the tables have changed and a signature may exist, go on without them."""
         node, resuming = self._node, is_unfinished(folder)
         tableless = Node(node.role, node.identity, node.trust, node.out, node.limits, node.keep_transcript)
         for runner in (node, tableless):
@@ -192,7 +192,7 @@ class Host:
         raise refusal
 
     def _send_receipt(self, folder: Path, inbox: Inbox) -> None:
-        """The caller has come back only to hear that this side holds the last signature."""
+        """Tell a caller that this side holds the last signature, which is all that it has come back to hear."""
         link = Link(self._node.caller, inbox)
         if link.renew(threading.Event()):
             link.send_sync(self._node.role, OwnLog.read(folder).negotiation.transcript, b"")
@@ -217,7 +217,10 @@ def _may_be_signed(folder: Path) -> bool:
 
 
 def _abandon_unless_signed(folder: Path) -> Path:
-    """With the folder out of the way, the caller learns to start afresh. Returns where it is now."""
+    """Rename a folder to `...-abandoned` unless it may be signed, and return where it is now.
+
+    With the folder out of the way, the caller learns to start afresh.
+    """
     with suppress(FolderInUse, OSError), locked(folder):
         if not _may_be_signed(folder):
             folder = folder.rename(folder.with_name(f"{folder.name}-abandoned"))

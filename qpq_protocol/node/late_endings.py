@@ -41,7 +41,7 @@ _HANDOVER_SECONDS = 3.0
 
 
 class LateEndings:
-    """One negotiation's part in ending the earlier ones of the same nodes.
+    """Ends, in the course of one negotiation, the earlier ones between the same nodes that are still in doubt.
 
     They are looked for beside its own folder, as in `nights/*`, and one level up, as in `nights/*/cdn`.
 
@@ -78,7 +78,7 @@ class LateEndings:
             return self._publish(journal)
 
     def attach(self, message: pb.Message, negotiation: Negotiation) -> None:
-        """Add the question to the CDN's terms, or the answer to the provider's."""
+        """Add to the CDN's terms the negotiations that it doubts, or to the provider's the message that ended each."""
         if not message.HasField("terms") or not _is_offered(negotiation):
             return
         if self._role is Role.CDN:
@@ -104,7 +104,10 @@ class LateEndings:
         self.notes += [f"{folder} is still in doubt. {why}: {ASK_FOR_IT}." for folder in doubted.values()]
 
     def close_delivered(self) -> None:
-        """At the provider, once the CDN has signed for these terms, it is known to hold what they brought."""
+        """Finish the provider's folders whose last signature this negotiation's terms have delivered.
+
+        Once the CDN has signed for these terms, it is known to hold what they brought.
+        """
         for folder in filter(is_unfinished, self._delivered):
             with suppress(InputError, OSError), self._reopened(folder) as journal:
                 self._publish(journal)
@@ -147,7 +150,10 @@ class LateEndings:
                 return
 
     def _ending(self, log: OwnLog) -> Envelope | None:
-        """The provider's last word in a negotiation. If it has said none, it now says that it will not sign."""
+        """The provider's message that ended an earlier negotiation: its signature or its abort, or else None.
+
+        An unfinished one that it has not signed is cancelled here, and the new abort is returned.
+        """
         folder, earlier = log.path.parent, log.negotiation
         if earlier.state is State.SIGNED:
             self._delivered.append(folder)
@@ -170,7 +176,7 @@ class LateEndings:
 
     @contextmanager
     def _reopened(self, folder: Path, wait: float = LOCK_SECONDS) -> Iterator[Journal]:
-        """An unfinished folder's journal. If it is sealed meanwhile, the folder is finished for good."""
+        """Open an unfinished folder's journal for the block. If the block seals it, the folder is finished for good."""
         journal = Journal(folder, self._role, self._identity, wait=wait)
         keep_blocks = True
         try:

@@ -24,11 +24,11 @@ class Link:
         self.synced = False
         """Whether the current call has opened with the other node's `Sync`."""
         self.met = False
-        """Whether any call has."""
+        """Whether any call has opened with a `Sync`."""
         self.claimed = 0
-        """The messages that the other node held when the call opened."""
+        """How many messages the other node held when the call opened."""
         self.held = 0
-        """The messages that it is known to hold now."""
+        """How many messages it is known to hold now."""
         self._sent = 0
         self._calls_without_news = 0
 

@@ -63,7 +63,7 @@ def checked_warm_start(choices: Choices, provider: ContentProvider | None) -> Wa
 
 
 def _why_none_was_left(folder: Path) -> str | None:
-    """None if the folder is not the provider's, or should have had a warm start."""
+    """Why an earlier folder holds no warm start. None if it is not the provider's, or should have had one."""
     if not (folder / RESULT).exists():
         began = (folder / LOG).exists() or any(folder.glob(f"failed-*/{LOG}"))
         return "has no result" if began and not (folder / AGREEMENT).exists() else None

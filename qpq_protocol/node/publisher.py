@@ -24,7 +24,9 @@ _UNSEALED = (
 
 
 class Publisher:
-    """Because the results are on disk before the signature is, a signed folder can be finished without tables.
+    """Writes a node's results out of sight before it signs, and puts them in place once both parties have.
+
+    Because the results are on disk before the signature is, a signed folder can be finished without tables.
 
     Args:
         conclude: None if the tables are not at hand.

@@ -1,4 +1,4 @@
-"""Where a third party takes part, a node hears two others, and its trust may not tell them apart."""
+"""Checking who speaks in each role, where a third party takes part and a node's trust may not tell two apart."""
 
 from collections.abc import Mapping
 from dataclasses import replace

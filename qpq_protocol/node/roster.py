@@ -69,7 +69,7 @@ class Roster:
             _log.info("reloaded: serving %s as %s", counted(len(hosts), "partner"), self.identity.chain)
 
     def recognise(self, caller: Chain) -> str:
-        """The partner's name. Raises `CertificateError` for anyone else."""
+        """The name of the partner whose certificate this is. Raises `CertificateError` for anyone else."""
         problem = CertificateError(f"the certificate {caller} is no partner's")
         fits: dict[_Fit, list[str]] = {}
         for name, host in self.hosts.items():

@@ -98,7 +98,7 @@ class Node:
         return None
 
     def check_certificates(self, *, listening: bool) -> None:
-        """An open connection outlives its certificates, so every negotiation checks them anew."""
+        """Raise unless the identity and the trust are usable now. An open connection can outlive its certificates."""
         self.identity.check(listening=listening)
         for trust in self.trust.values():
             trust.check_usable()

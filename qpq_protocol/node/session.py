@@ -135,7 +135,10 @@ class Session:
         return any(link.held < len(self._transcript) for link in self._links)
 
     def _is_level(self) -> bool:
-        """If another node holds more, the message that is due may be one that this node has already signed."""
+        """Whether every other node has been heard from, and holds no more messages than this one.
+
+        Until then, the message that is due may be one that this node has already signed.
+        """
         return all(link.met and link.claimed <= len(self._transcript) for link in self._links)
 
     def _replay(self) -> None:

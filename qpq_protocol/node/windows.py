@@ -1,4 +1,4 @@
-"""The hours for which a deal holds: they must not be over, and a server watches for two deals on the same ones."""
+"""Guarding the hours for which a deal holds: they must not be over, and a server watches for two deals on them."""
 
 import logging
 import threading
@@ -73,7 +73,7 @@ class WindowGuard:
 
 
 class OverlapGuard(WindowGuard):
-    """Also looks for deals with the same partner in the folders beside a negotiation's own.
+    """A `WindowGuard` that also looks for overlapping deals with the same partner, in the folders beside its own.
 
     A deal counts from the moment when this side has signed it, even while the outcome is in doubt.
 

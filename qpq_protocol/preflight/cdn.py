@@ -95,7 +95,7 @@ def check_against(cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
 
 
 def check_observed(observed: Deliveries, cdn: Cdn, catalogue: Catalogue, findings: Findings) -> None:
-    """What a negotiation would find only after its last round."""
+    """Check the observed traffic against the catalogue, which a negotiation would do only after its last round."""
     findings.warnings += observed.doubts(catalogue)
     if catalogue.zones:
         observed.require_zones(cdn.network(catalogue).routes)

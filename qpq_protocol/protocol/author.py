@@ -1,4 +1,4 @@
-"""What it takes to speak in a negotiation."""
+"""The interface of whatever writes a node's messages."""
 
 from typing import Protocol
 

@@ -24,9 +24,9 @@ class Appraisal(NamedTuple):
     """What the policy on the table is worth to a party, in money."""
 
     gain: float
-    """On its true data."""
+    """The gain on its true data."""
     shown_gain: float
-    """On the data that it negotiated on."""
+    """The gain on the data that it negotiated on."""
     shown_utility: float
     """Its profit without a deal, on that same data."""
     acceptable: bool
@@ -72,7 +72,7 @@ class Bargainer(ABC):
     def appraise(self) -> Appraisal: ...
 
     def decide(self) -> pb.Decision:
-        """Whatever the rulings said, a party says yes only to a policy on which it has found its own gain."""
+        """Decide on the policy on the table. Whatever the rulings said, it says yes only if it finds its own gain."""
         worth, table = self.appraise(), self.referee.on_the_table()
         assert table
         self.gain, self.disclosed = worth.gain, (max(worth.shown_gain, 0.0), worth.shown_utility)

@@ -55,7 +55,7 @@ def decode_catalogue(
 
 
 def check_ids(ids: Sequence[str], rule: Rule, name: str) -> None:
-    """They must ascend strictly, and each must be in its one canonical form."""
+    """Refuse ids that do not ascend strictly, or are not each in their one canonical form."""
     rule.require(all(map(operator.lt, ids, ids[1:])), f"{name} do not ascend")
     joined = "\n".join(ids)  # Nothing composes with a line feed.
     rule.require(

@@ -17,7 +17,7 @@ STATEMENT_TYPE = "application/vnd.qpq-protocol.v1.statement+protobuf"
 
 
 def signed_bytes(payload_type: str, payload: bytes) -> bytes:
-    """DSSE's pre-authentication encoding. The type keeps a signature from serving another purpose."""
+    """The bytes to sign: DSSE's pre-authentication encoding. The type ties a signature to its purpose."""
     kind = payload_type.encode()
     return b"DSSEv1 %d %b %d %b" % (len(kind), kind, len(payload), payload)
 
@@ -31,7 +31,10 @@ EMPTY_TRANSCRIPT = tagged("transcript").digest()
 
 
 def extend_transcript(transcript: bytes, payload: bytes) -> bytes:
-    """Signatures are left out, since anyone can turn one ECDSA signature into another valid one."""
+    """The transcript's hash after one more message.
+
+    Signatures are left out, since anyone can turn one ECDSA signature into another valid one.
+    """
     return tagged("transcript", transcript, payload).digest()
 
 

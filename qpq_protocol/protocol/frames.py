@@ -8,7 +8,10 @@ from qpq_protocol.protocol.rules import Rule, Violation
 from qpq_protocol.v1.service_pb2 import Blocks, Envelope, ExchangeRequest, Frame, Sync
 
 _SHARED_BYTES = 1 << 20
-"""Each frame costs a hand-over between threads at both ends, which takes longer than a small block's work."""
+"""The bytes up to which blocks share a frame.
+
+Each frame costs a hand-over between threads at both ends, which takes longer than a small block's work.
+"""
 _WRAPPER_BYTES = 8
 
 
@@ -26,7 +29,10 @@ def decode_frame(encoded: bytes) -> Frame:
 def message_frames(
     envelope: Envelope, blocks: Iterable[bytes] = (), share_up_to: int = _SHARED_BYTES
 ) -> Iterator[bytes]:
-    """Blocks share a frame while they fit in `share_up_to` bytes. A larger one goes alone."""
+    """The frames for a message: its envelope, and then its blocks.
+
+    Blocks share a frame while they fit in `share_up_to` bytes. A larger one goes alone.
+    """
     yield encode_frame(Frame(envelope=envelope))
     run, size = list[bytes](), 0
     for block in blocks:

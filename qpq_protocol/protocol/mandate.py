@@ -17,13 +17,13 @@ class Mandate:
     """A party's choices and its data."""
 
     method: Method
-    """The one that the choices name."""
+    """The method that the choices name."""
     choices: Choices
     party: ContentProvider | Cdn
     noisy_copy: ContentProvider | Cdn | None = None
-    """If there is one, everything sent comes from it, and the true data decides only the final yes or no."""
+    """The party's data with noise, if any. All that is sent comes from it, and the true data only decides."""
     start: Callable[[], Sequence[Start]] | None = None
-    """Called when the market is sent, so that a large start is not held for the rest of the negotiation."""
+    """Loads the warm start. It is called when the market is sent, so that a large start is not held for long."""
     observed: Deliveries | None = None
     """The traffic that this party metered in a window without a deal."""
 

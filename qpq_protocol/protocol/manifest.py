@@ -14,7 +14,10 @@ OVERHEAD = 256
 
 
 def check_block_list(entry: Entry, most_bytes: Sequence[int] = (), *, first: int = 0) -> None:
-    """After `first` blocks that the caller checks, there must be one for each of `most_bytes`, and no larger."""
+    """Refuse a message that lists the wrong number of blocks, or one that is too large.
+
+    After `first` blocks that the caller checks, there must be one for each of `most_bytes`, and no larger.
+    """
     listed, due = entry.message.blocks, first + len(most_bytes)
     if len(listed) != due:
         raise Violation(Rule.BLOCK_LIST, f"the {entry.body} lists {len(listed)} blocks, not {due}")
@@ -31,7 +34,7 @@ def check_catalogue_size(items: int, zones: int, pages: int) -> None:
 
 
 def check_catalogue_pages(entry: Entry, items: int, zones: int, pages: int) -> None:
-    """For a message whose first blocks are the catalogue's pages."""
+    """Refuse a message whose first blocks, the catalogue's pages, are too large for its items and zones."""
     most = pages * OVERHEAD + (items + zones) * (MAX_ID_BYTES + 32)
     Rule.BLOCK_LIST.require(
         sum(block.size for block in entry.message.blocks[:pages]) <= most,
@@ -40,7 +43,7 @@ def check_catalogue_pages(entry: Entry, items: int, zones: int, pages: int) -> N
 
 
 def check_counts(counts: Mapping[str, int], blocks: int, hellos: Mapping[Role, pb.Hello]) -> None:
-    """Each count is named as in `MarketSize`, and must be within the limit of every node."""
+    """Refuse a market that is past any node's limit. Each count is named as in `MarketSize`."""
     Rule.MARKET_SIZE.require(
         blocks <= MAX_BLOCKS, f"the market has more than {MAX_BLOCKS:,} blocks, the protocol's limit"
     )

@@ -48,7 +48,7 @@ class Method(ABC):
     """A few words for a reader of a report."""
     wire: ClassVar["pb.Method.ValueType"]
     features: ClassVar[frozenset[str]]
-    """What every hello must list."""
+    """The features that every hello must list."""
     transitions: ClassVar[tuple[Transition, ...]]
     """Its rows of the table. The first is the provider's description of the market."""
     format_version: ClassVar[int]
@@ -167,4 +167,4 @@ class MethodReferee(ABC):
 
     @abstractmethod
     def on_the_table(self) -> OnTheTable | None:
-        """Once the method has found a policy. None if that cannot be known without the blocks."""
+        """What a yes must quote, once the method has found a policy. None if that is unknown without the blocks."""

@@ -66,7 +66,7 @@ class Negotiation:
 
     @property
     def referee(self) -> Referee:
-        """The method's own, once the terms have met."""
+        """The method's own referee, once the terms have met."""
         assert self._referee
         return self._referee
 
@@ -89,7 +89,7 @@ class Negotiation:
             self.referee.prepare(self.state)
 
     def check(self, entry: Entry) -> None:
-        """Everything that can be refused before the message's blocks are received. Nothing changes."""
+        """Refuse all that can be refused before the message's blocks are received. It changes no state."""
         self.transcript.check_place(entry)
         if entry.body == "abort" and self.state not in (State.SIGNED, State.ABORTED):
             Rule.BLOCK_LIST.require(not entry.message.blocks, "an abort lists blocks")

@@ -75,7 +75,7 @@ def common_version(hellos: Mapping[Role, pb.Hello]) -> int:
 
 
 def mediator_host(cp: pb.Hello, cdn: pb.Hello) -> Role:
-    """A party that names no host accepts either party, but never a third."""
+    """The node that is the mediator, by the parties' hellos. One that names none accepts either party, but no third."""
     wishes = ROLES.get(cp.mediator), ROLES.get(cdn.mediator)
     shown = ["third-party" if wish is Role.MEDIATOR else wish for wish in wishes]
     Rule.MEDIATOR.require(

@@ -17,7 +17,7 @@ def pack_varints(values: Indices) -> bytes:
 
 
 def pack_steps(values: Indices, offsets: Indices | None = None) -> bytes:
-    """Ascending values, starting afresh at each of the offsets."""
+    """Pack values that ascend, as steps that start afresh at each of the offsets."""
     return _write(_indices(values), _indices(_one_row(len(values)) if offsets is None else offsets)).tobytes()
 
 
@@ -26,7 +26,7 @@ def pack_doubles(values: Floats) -> bytes:
 
 
 def pack_units(probabilities: Floats) -> bytes:
-    """Three bytes for each: its number of units, less one."""
+    """Pack probabilities, each as three bytes: its number of units, less one."""
     units = (np.rint(probabilities * UNIT) - 1).astype("<u4")
     return units.view(np.uint8).reshape(-1, 4)[:, :3].tobytes()
 

@@ -42,7 +42,7 @@ class Party:
         self._inputs_digest = self._inputs_digest or inputs_digest(self._mandate.shown, self._workers)
 
     def bargainer(self, negotiation: Negotiation) -> AnyBargainer:
-        """The same one each time. There is one once the terms have met."""
+        """This party's bargainer, which is made on first use. There is one only once the terms have met."""
         if self._bargainer is None:
             self._bargainer = new_bargainer(negotiation.referee, self._mandate, self._workers, self._secrets)
         return self._bargainer

@@ -19,7 +19,7 @@ class Entries(NamedTuple):
 
     user_count: int
     users: Indices
-    """Counted from the start of the run."""
+    """Each entry's user, counted from the start of the run."""
     items: Indices
     probabilities: Floats
 
@@ -31,7 +31,7 @@ def entries_of(policy: Allocation, block: Block) -> Entries:
 
 
 class PolicyHash:
-    """Of (the user's row number, SHA-256 of the item's id, the probability in units) for each entry.
+    """A running hash of (the user's row number, SHA-256 of the item's id, the probability in units) for each entry.
 
     A policy that never crosses the wire is not rounded to units. Its digest is `exact`, and has the doubles.
     """

@@ -55,7 +55,7 @@ class Transition(NamedTuple):
 
     state: AnyState
     speaker: Role
-    """MEDIATOR stands for whichever node hosts the mediator."""
+    """Who may send it. MEDIATOR stands for whichever node hosts the mediator."""
     body: str
     when: str
     """A `When`, or after the terms the name of the method that they chose."""

@@ -22,7 +22,7 @@ class ThirdParty:
         self._hello = opening.hello(chain, secrets("nonce"), limits, mediator=Role.MEDIATOR, listening=True)
 
     def prepare(self) -> None:
-        """Its hello is ready."""
+        """Do nothing, since its hello needs no work ahead."""
 
     def draft(self, negotiation: Negotiation) -> Draft:
         if negotiation.state is State.MEDIATOR_HELLO:

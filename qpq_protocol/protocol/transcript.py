@@ -84,7 +84,10 @@ class Transcript:
         return chain
 
     def check_place(self, entry: Entry) -> None:
-        """An abort may have crossed other messages on its way, so it may name an earlier place."""
+        """Refuse a message that is not bound to the next place in this negotiation.
+
+        An abort may have crossed other messages on its way, so it may name an earlier place.
+        """
         message = entry.message
         place = min(message.sequence, len(self)) if entry.body == "abort" else len(self)
         Rule.SEQUENCE.require(

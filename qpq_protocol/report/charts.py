@@ -13,7 +13,7 @@ _Scale = Callable[[float], float]
 
 
 def by_round(label: str, series: Mapping[str, Sequence[float]], target: float | None = None) -> Markup:
-    """Values from round 1 on, on a log scale. Infinite ones are left out, and the smallest sit on the floor."""
+    """A chart of values from round 1 on, on a log scale. Infinite ones are left out, and the least sit on the floor."""
     rounds = max(map(len, series.values()))
     shown = [v for values in (*series.values(), [target or 0]) for v in values if 0 < v < math.inf] or [1.0]
     high = math.ceil(math.log10(max(shown)))

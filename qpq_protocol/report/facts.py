@@ -80,13 +80,16 @@ class Facts:
         return None
 
     def shared(self) -> "Facts":
-        """The same from either party's folder. A failure's text may quote paths and user ids."""
+        """A copy without the private facts, which is the same from either party's folder.
+
+        A failure's text is replaced too, since it may quote paths and user ids.
+        """
         failure = self.failure and "The folder that this page was made from failed verification."
         return replace(self, private=None, checked=(), failure=failure)
 
 
 def read_facts(folder: Path, trust: PartyTrustLike | None) -> Facts:
-    """A folder that fails verification gives the failure, and no more than its agreement says."""
+    """Verify a folder and gather its facts. One that fails gives the failure, and no more than its agreement says."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder" if folder.exists() else f"{folder} does not exist")
     if not any((folder / name).exists() for name in (AGREEMENT, LOG)):
@@ -170,7 +173,7 @@ def _private(folder: Path) -> Private | None:
 
 
 def _compare(private: Private, agreement: Agreement, path: Path) -> None:
-    """No signature covers the result, but it must not contradict what was signed."""
+    """Raise `VerificationError` if the private result, which no signature covers, contradicts what was signed."""
     own, signed = private.outcome, agreement.outcome
     if (own.negotiation_id, own.status) != (signed.negotiation_id, signed.status):
         raise VerificationError(f"{path} is not the result of the negotiation that was signed")
@@ -188,7 +191,7 @@ def _compare(private: Private, agreement: Agreement, path: Path) -> None:
 
 
 def _rounds(log: Path) -> list[Progress]:
-    """The verifier has compared each readable view with its signed bytes."""
+    """The ruling on each round, from the log's views, which the verifier has compared with the signed bytes."""
     with log.open("rb") as stream:
         views = [r.fields["view"] for r in records.read_records(stream, str(log)) if r.kind == "message"]
     rulings = (view["ruling"] for view in views if "ruling" in view)

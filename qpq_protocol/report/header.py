@@ -126,7 +126,7 @@ def _cards(facts: Facts, outcome: Outcome) -> Markup:
 
 
 def _gain(facts: Facts, public: Outcome, side: int) -> Markup:
-    """A figure is private unless it is the one that both parties know."""
+    """The card for one party's gain. A figure is marked as private unless it is the one that both parties know."""
     own = facts.private.outcome if facts.private else public
     gain, money = own.gains[side], own.money[side]
     gain_mark = PRIVATE if gain != public.gains[side] else None

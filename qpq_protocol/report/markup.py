@@ -8,14 +8,17 @@ from qpq_protocol._util.text import printable
 
 
 class Markup(str):
-    """Already HTML."""
+    """Text that is already HTML, and is not escaped again."""
 
 
 Content: TypeAlias = "str | Iterable[Content] | None"
 
 
 def tag(selector: str, /, *children: Content, **attributes: str | float) -> Markup:
-    """`tag("p.note", text, aria_label=...)`. The selector and the attributes' names are never a user's."""
+    """Make an element, as in `tag("p.note", text, aria_label=...)`.
+
+    The selector and the attributes' names are never a user's.
+    """
     name, *classes = selector.split(".")
     pairs = {"class": " ".join(classes), **attributes} if classes else attributes
     listed = "".join(f' {key.replace("_", "-")}="{_value(value)}"' for key, value in pairs.items())

@@ -17,14 +17,14 @@ def section(title: str, lead: Content, *content: Content, private: bool = False)
 
 
 def table(style: str, header: Sequence[str], rows: Iterable[Sequence[Content]]) -> Markup:
-    """The first cell of each row names it."""
+    """An HTML table, in which the first cell of each row names it."""
     head = tag("thead", tag("tr", (tag("th", text, scope="col") for text in header))) if header else None
     body = (tag("tr", tag("th", name, scope="row"), (tag("td", c) for c in cells)) for name, *cells in rows)
     return tag(f"table.{style}", head, tag("tbody", body))
 
 
 def decimals_for(like: float, least: int) -> int:
-    """A small figure gets three digits."""
+    """The decimals to show for a figure: at least `least`, and enough to give a small one three digits."""
     return min(max(least, 2 - math.floor(math.log10(abs(like)))), 12) if like else least
 
 
@@ -34,14 +34,14 @@ def yardstick(change: float, size: float) -> float:
 
 
 def figure(value: float, *, like: float | None = None, signed: bool = False, decimals: int = 2) -> str:
-    """With the decimals that suit `like`, so that a column lines up."""
+    """A number as text, with the decimals that suit `like`, so that a column lines up."""
     decimals = decimals_for(value if like is None else like, decimals)
     sign = "+" if signed and round(value, decimals) else ""
     return f"{value:{sign}z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
 
 
 def unit(currency: str | None) -> Content:
-    """What follows an amount."""
+    """The words after an amount: the currency, or "in money"."""
     return [" ", foreign(currency)] if currency else " in money"
 
 
@@ -60,7 +60,7 @@ def rounded_to_add_up(parts: Floats, total: float, decimals: int) -> Floats:
 
 
 def percent(share: float, *, signed: bool = False) -> str:
-    """With one decimal, or as many as show its first digit, down to a millionth."""
+    """A share as a percentage, with one decimal, or as many as show its first digit, down to a millionth."""
     return figure(100 * share, like=10_000 * round(share, 6), signed=signed, decimals=1) + "%"
 
 

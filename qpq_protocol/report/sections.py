@@ -182,7 +182,7 @@ def titles(facts: Facts) -> Markup | None:
 
 
 def groups(facts: Facts) -> Markup | None:
-    """Under a tariff, which has no figures by title."""
+    """The section on the groups whose traffic moved most. It is for a tariff, which has no figures by title."""
     if not (deal := facts.tariff_deal):
         return None
     totals, rest, catalogue = deal.totals, deal.totals.remainder, deal.catalogue
@@ -243,7 +243,7 @@ def saving(facts: Facts) -> Markup | None:
 
 
 def _before_and_after(old: float, new: float, like: float) -> list[str]:
-    """The change is that of the figures as they are shown."""
+    """The cells for a figure before, after, and its change, which is that of the figures as they are shown."""
     decimals, shown = decimals_for(like, 0), partial(figure, like=like, decimals=0)
     old, new = round(old, decimals), round(new, decimals)
     return [shown(old), shown(new), shown(new - old, signed=True)]
@@ -297,7 +297,7 @@ def record(facts: Facts) -> Markup | None:
 
 
 def _certificate(facts: Facts, role: Role) -> Content:
-    """Its SHA-256, and how it came to be trusted."""
+    """A party's certificate, as its SHA-256 and how it came to be trusted."""
     assert facts.agreement
     digest = tag("code", facts.agreement.chains[role].sha256.hex())
     if not facts.signers:

@@ -34,5 +34,5 @@ def why_no_deal(outcome: Outcome) -> str:
 
 
 def _is_own(outcome: Outcome, side: int) -> bool:
-    """Only a party itself knows its profit without a deal."""
+    """Whether the outcome is that party's own, as only a party itself knows its profit without a deal."""
     return outcome.baseline_utility[side] is not None

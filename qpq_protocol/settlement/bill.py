@@ -24,7 +24,7 @@ class Bill(ABC, Generic[_R]):
     """One agreement, set against the rows of the hours for which it pays."""
 
     header: ClassVar[tuple[str, ...]]
-    """Of `lines`."""
+    """The names of the columns of `lines`."""
 
     def __init__(self, deal: Deal, spans: Sequence[Span], rows: _R) -> None:
         self.deal, self.spans, self.rows = deal, spans, rows
@@ -33,7 +33,7 @@ class Bill(ABC, Generic[_R]):
     @staticmethod
     @abstractmethod
     def read(table: Any, window: Span | None, limits: Limits) -> _R:
-        """Read the kind of table that it is worked out from, and keep the rows within the window, if one is given."""
+        """Read this kind of bill's table of traffic, and keep the rows within the window, if one is given."""
 
     @abstractmethod
     def lines(self) -> list[Column]:

@@ -12,7 +12,10 @@ from qpq_protocol.tables.ids import find
 
 
 def match_totals(traffic: Traffic, deal: TariffDeal | None) -> Matched:
-    """Every row that the policy may have caused has the same discounted share: that of the whole plan."""
+    """Match each row of the traffic with a tariff's groups.
+
+    Every row that the policy may have caused has the same discounted share: that of the whole plan.
+    """
     if deal is None:
         nothing = np.zeros(len(traffic.requests))
         return Matched(nothing > 0, nothing > 0, nothing, nothing, (), (), None, 0.0, 0.0, Drift())

@@ -35,7 +35,7 @@ class Deal:
     catalogue: Catalogue
     """Under DCR and CCR, only the items that the baseline or the policy recommends."""
     digest: str
-    """Of the file that the rest comes from."""
+    """The SHA-256 of the file that the catalogue and the forecast come from."""
     match: Callable[[Traffic], Matched] | None = None
     """Under a discount: sets traffic against the forecast."""
     offered: SavingsReferee | None = None
@@ -50,7 +50,7 @@ class Deal:
 
     @property
     def window(self) -> Span | None:
-        """None after no deal."""
+        """The start and the end of the agreement's window. None after no deal."""
         outcome = self.agreement.outcome
         return (
             (outcome.valid_from, outcome.valid_until) if outcome.valid_from and outcome.valid_until else None

@@ -16,20 +16,23 @@ from qpq_protocol.tables.writer import Column
 
 
 class DiscountedBill(Bill[Traffic]):
-    """Works from the plays that followed a recommendation."""
+    """The bill under a discount, which works from the plays that followed a recommendation."""
 
     header = ("zone", "item", "requests", "discounted_gigabytes", "rebate")
     read = staticmethod(read_traffic)
 
     @cached_property
     def _priced(self) -> Priced:
-        """An agreement without a forecast for such traffic is one of no deal, and matches nothing."""
+        """The rows, matched with the forecast.
+
+        An agreement without a forecast for such traffic is one of no deal, and matches nothing.
+        """
         match = self.deal.match
         return Priced.of(self.rows, match(self.rows) if match else match_totals(self.rows, None))
 
     @property
     def _rebate(self) -> float:
-        """From an exact sum of each row's own product, so that the order of the rows cannot change a digit."""
+        """The rebate, from an exact sum of the rows' own products, so that their order cannot change a digit."""
         return self.deal.rate * math.fsum(self._priced.discounted_gigabytes)
 
     def lines(self) -> list[Column]:

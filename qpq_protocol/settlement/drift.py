@@ -15,11 +15,13 @@ class Drift(NamedTuple):
     by_chance: float | None = None
     adoption: float | None = None
     adoption_error: float = 0.0
-    """Its standard error, if each request is drawn from the agreed policy."""
+    """The standard error of `adoption`, if each request is drawn from the agreed policy."""
 
 
 def drift(delivered: Floats, total: float, baseline: Floats, agreed: Floats) -> Drift:
-    """`total` includes the requests outside the forecast's rows. With p, b and a as shares of their totals:
+    """Measure how far the delivered requests are from the agreed ones.
+
+    `total` includes the requests outside the forecast's rows. With p, b and a as shares of their totals:
 
     strayed   = the sum of max(a - p, 0), which is the total variation distance
     by_chance = its mean when counts are Poisson with means m = total * a: sum(m * P(count = floor(m))) / total

@@ -46,7 +46,7 @@ class Priced(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """Of the sum of the discounted GB, if requests are Poisson and each takes its title's whole size."""
+        """The variance of the total discounted GB, if requests are Poisson and each takes its title's whole size."""
         per_request = self.matched.sizes
         if self.traffic.discounted is None:
             per_request = per_request * self.matched.discounted_shares
@@ -65,6 +65,6 @@ def paid_shares(traffic: Traffic, matched: Matched) -> Floats:
 
 
 def ratio(part: Floats, whole: Floats) -> Floats:
-    """Zero where the whole is."""
+    """`part / whole`, or zero where the whole is zero."""
     result: Floats = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
     return result

@@ -48,7 +48,7 @@ def refuse_unfinished(folder: Path) -> None:
 
 
 def _log_in(folder: Path) -> OwnLog | None:
-    """None if it is damaged, which verifying will report."""
+    """The folder's log, or None if it is damaged, which verifying will report."""
     try:
         return OwnLog.read(folder)
     except InputError:

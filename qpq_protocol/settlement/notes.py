@@ -17,9 +17,9 @@ from qpq_protocol.tables.reading import listed, share_of
 FAR = 2.0
 """A volume is far from the forecast if one is this many times the other, and chance cannot explain that."""
 BEYOND_CHANCE = 4.0
-"""In standard errors."""
+"""The standard errors by which a figure must be off, for chance not to explain it."""
 _FAR_ASTRAY = 0.1
-"""A share of the requests, beyond what chance explains."""
+"""The share of the requests that must stray, beyond what chance explains, for a warning."""
 _UNPAID = "Those earn nothing."
 _FOR_THE_CDN = (
     "The CDN's saving depends on the policy, so it may pay more than it saves: it can measure that with "
@@ -138,7 +138,10 @@ def _falls_short(straying: Drift) -> bool:
 
 
 def _on_straying(straying: Drift) -> Iterator[str]:
-    """Counted marks earn the discount on whatever lists were served, so the mix itself must be watched."""
+    """A warning if the traffic's mix is far from the agreed one.
+
+    Counted marks earn the discount on whatever lists were served, so the mix itself must be watched.
+    """
     strayed, by_chance = straying.strayed or 0.0, straying.by_chance or 0.0
     if _falls_short(straying):
         found = f"its adoption is {straying.adoption:.0%}"

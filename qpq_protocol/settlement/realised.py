@@ -30,9 +30,9 @@ from qpq_protocol.tables.ids import find, look_alike
 from qpq_protocol.tables.reading import listed
 
 _BEYOND_CHANCE = 3.0
-"""In standard errors."""
+"""The standard errors by which the gain must fall short, for chance not to explain it."""
 _WORTH_A_NOTE = 0.05
-"""A share of the metered GB."""
+"""The share of the metered GB from which a flaw in the tables gets a note."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +68,7 @@ class RealisedGain:
 
 
 class Meters(NamedTuple):
-    """The CDN's side of `settle`'s arguments."""
+    """The arguments of `settle` that only the CDN gives: its tables, and its deliveries before and during the deal."""
 
     cdn: Cdn
     before: Deliveries
@@ -94,7 +94,7 @@ class _Window(NamedTuple):
     gigabytes: Floats
     costs: Floats
     sizes: Floats
-    """NaN for a title whose size the agreement does not give."""
+    """The GB of each row's title, or NaN where the agreement does not give its size."""
     assumed: float = 0.0
     """The GB whose cache is not among the links, and whose cost is therefore the placement's."""
 
@@ -108,7 +108,7 @@ def realised_gain(
     priced: Priced | None = None,
     share: float = 0.0,
 ) -> RealisedGain:
-    """Set the two windows against each other.
+    """Work out the CDN's realised gain, by setting its deliveries during the deal against those before.
 
     Args:
         priced: Under a discount, the traffic that earned the rebate.
@@ -298,7 +298,7 @@ def _doubts(meters: Meters, before: _Window, during: _Window, priced: Priced | N
 
 
 def _id_doubts(metered: Deliveries, cdn: Cdn) -> Iterator[str]:
-    """An id that misses the CDN's own tables is costed at the origin, or by the links of `*`."""
+    """Notes on ids that nearly match the CDN's own. Their rows are costed at the origin, or by the links of `*`."""
     linked = () if metered.zones == [ANY_ZONE] else set(cdn.links.zones)
     for what, own, index, theirs in (
         ("zone", metered.zones, metered.zone_index, linked),

@@ -155,7 +155,7 @@ def _distinct(deals: Sequence[Deal]) -> tuple[list[Deal], list[str]]:
 
 
 def _kind_of_bill(deals: Sequence[Deal]) -> type[Bill[Any]]:
-    """The one that all the deals need. An agreement of no deal goes with either."""
+    """The kind of bill that all the deals need. An agreement of no deal goes with either."""
     paying = [deal for deal in deals if deal.window] or deals[-1:]
     by_kind = {bool(deal.offered): deal.folder for deal in paying}
     if len(by_kind) > 1:

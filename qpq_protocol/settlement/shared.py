@@ -21,7 +21,7 @@ from qpq_protocol.tables.writer import Column
 
 
 class SharedBill(Bill[Deliveries]):
-    """Works from all deliveries, at the costs that the CDN posted. It needs nothing from the provider's word."""
+    """The bill under a savings share, from all deliveries at the posted costs. It needs no word of the provider's."""
 
     header = ("zone", "item", "cache", "gigabytes", "saving", "volume_margin", "rebate")
 

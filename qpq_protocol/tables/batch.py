@@ -25,7 +25,7 @@ class Batch:
     where: Callable[[int], str]
     """Names a row's place for an error message."""
     delimiter: str = ""
-    """Empty unless the rows come from a text file."""
+    """The character between cells. Empty unless the rows come from a text file."""
     guessed_encoding: bool = False
     header: Header = field(default_factory=Header)
     notes: tuple[str, ...] = ()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qpq_protocol.errors import InputError
 
 SHOWN = 5
-"""Problems of one kind that are spelled out. The rest are counted."""
+"""How many problems of one kind are spelled out. The rest are counted."""
 
 
 class Problems:
@@ -31,7 +31,7 @@ class Problems:
             self._counts[kind] += len(cases)
 
     def extend(self, other: "Problems") -> None:
-        """Add those that another thread has found."""
+        """Add the problems that another thread has found."""
         for kind, lines in other._shown.items():
             shown = self._shown.setdefault(kind, [])
             shown.extend(lines[: SHOWN - len(shown)])

@@ -1,4 +1,10 @@
-"""Turning any source into checked columns: floats for numbers, and integer codes for ids."""
+"""Turning any source into checked columns: floats for numbers, and integer codes for ids.
+
+Every source, be it files or a data frame, yields `Batch`es of Arrow columns: see `sources` and `frames`.
+`_Converter` checks each batch's cells, with the help of `cells`, and `TableRows` gathers the values. An id becomes a
+code, numbered in the order in which ids are met. A bad cell does not stop the reading. It is noted in `Problems`, so
+that one error can name them all.
+"""
 
 import bisect
 import os

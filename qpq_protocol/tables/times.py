@@ -173,7 +173,7 @@ def _each(cells: pa.Array, parse: Callable[[str], float]) -> Floats:
 
 
 def _unix(text: str) -> float:
-    """Seconds, or thousandths, millionths or billionths of them, as whole seconds."""
+    """Read a Unix time in seconds, or thousandths, millionths or billionths of them, as whole seconds, or NaN."""
     match = _UNIX.fullmatch(text)
     return float(match[1] or match[2]) if match else np.nan
 

@@ -86,7 +86,7 @@ def _check_row_number(number: int, source: str) -> None:
 
 
 def _read(load: Callable[[bool], Any], archive: Archive, path: Path, table: Table, limit: Bound) -> Batch:
-    """`load` opens the workbook, to give either the formulas' saved values or the formulas themselves."""
+    """Read the table's sheet. `load` opens the workbook, to give either the formulas' saved values or the formulas."""
     sheets = {cells.title: sheet for cells in load(True).worksheets if (sheet := _find_header(cells, table))}
     title = _choose(sheets, path, table)
     sheet, source = sheets[title], f"{path}, sheet {quoted(title)}" if len(sheets) > 1 else str(path)

@@ -74,7 +74,7 @@ def arrow_tables(header: Sequence[str], batches: Iterable[Sequence[Column]]) -> 
 def csv_bytes(
     header: Sequence[str], batches: Iterable[Sequence[Column]], delimiter: str = ","
 ) -> Iterator[bytes]:
-    """The same table as pieces of UTF-8. PyArrow's own writer would put every id in quotes."""
+    """A table as pieces of CSV in UTF-8. PyArrow's own writer would put every id in quotes."""
     ends = from_strings([*[delimiter] * (len(header) - 1), "\n"])
     yield (delimiter.join(map(_cell, header)) + "\n").encode()
     with ThreadPoolExecutor(_THREADS, thread_name_prefix="qpq-writer") as pool:
@@ -92,7 +92,10 @@ def csv_bytes(
 
 
 def _lines(columns: Sequence[pa.Array], ends: pa.Array) -> bytes:
-    """Spell each distinct cell once, with what follows it. Taking those in turn lays the rows end to end."""
+    """Some rows as lines of CSV.
+
+    Each distinct cell is spelled once, with what follows it. Taking those in turn lays the rows end to end.
+    """
     (nothing,) = from_strings([""])
     spellings: list[pa.Array] = []
     choices = np.empty((len(columns[0]), len(columns)), np.int64)
@@ -107,7 +110,7 @@ def _lines(columns: Sequence[pa.Array], ends: pa.Array) -> bytes:
 
 
 def _distinct(column: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
-    """Some values, and each cell's index among them. Formatting floats is slow, and a policy's are mostly 1."""
+    """Some values, and each cell's index among them, so that each is formatted once. That is slow for floats."""
     if pa.types.is_dictionary(column.type):
         if len(column.dictionary) <= len(column):
             return column.dictionary, to_numpy(column.indices.cast(pa.int64()), np.int64)

@@ -32,9 +32,9 @@ _PATIENCE_WITH_REFUSALS = 4.0
 """Seconds for which a listener that is up may refuse the handshake. It may be about to reload its partners."""
 _SECONDS_BETWEEN_PROBES = 1.0
 _SLOWEST_REFUSAL = 10.0
-"""Seconds. A handshake that fails later than this met silence, not a refusal."""
+"""The most seconds that a refusal takes. A handshake that fails later than this met silence."""
 _CERTIFICATES_KEPT = 32
-"""Each replica behind one address may have a certificate of its own."""
+"""How many probed certificates are kept. Each replica behind one address may have one of its own."""
 
 
 class _Cause(Enum):

@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 _FIRST_FRAME_SECONDS = 10.0
 _SPARE_CALLS = 8
-"""Calls beyond the negotiations' own, such as those that are being turned away."""
+"""How many calls are allowed beyond the negotiations' own, such as those that are being turned away."""
 _HEALTH_CALLS, _HEALTH_CALLS_PER_CALLER = 32, 8
 """The most health calls at once. They have threads of their own, so that they never keep a partner out."""
 _STRANGERS = object()
@@ -123,7 +123,7 @@ class Endpoint:
         self._server.start()
 
     def renew(self, identity: Identity, roots: bytes) -> None:
-        """Use these for later handshakes. Open connections go on as they are."""
+        """Use this identity and these roots for later handshakes. Open connections go on as they are."""
         self._identity, self._renewal = identity, _configuration(identity, roots)
 
     def close(self) -> None:

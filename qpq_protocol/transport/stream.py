@@ -11,7 +11,7 @@ from typing import Protocol
 from qpq_protocol.pki.chain import Chain
 
 _READ_AHEAD = 8
-"""Frames held in memory. Beyond that, flow control stops the sender."""
+"""How many received frames are held in memory. Beyond that, flow control stops the sender."""
 
 _QUIET_SECONDS = 2.0
 _LONGEST_CLOSE = 20.0

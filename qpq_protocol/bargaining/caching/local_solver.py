@@ -13,7 +13,7 @@ from qpq_protocol.market.model import Role
 
 _MOST_CHANGES = 12
 _WIDEST_GAP = 0.1
-"""A proposal further than this from the optimum says too little about the final demand."""
+"""The widest gap at which the caches are re-placed. A worse proposal says too little about the final demand."""
 _HEDGES = (1.0, 0.2, 0.0)
 """The weights, in order of trial, with which to keep room for what the provider would rather recommend."""
 _STAKE, _ODDS = 0.01, 5
@@ -89,7 +89,10 @@ class CachingSolver:
         return False
 
     def _other_starts(self) -> Iterator[Demand]:
-        """The baseline comes first: if a placement for it saves anything, a small step from it pays both."""
+        """Demands for which to fill the caches afresh, in the order in which to try them.
+
+        The baseline's comes first: if a placement for it saves anything, a small step from it pays both.
+        """
         caches = self._caches
         yield caches.baseline_demand
         yield from self._wishes[1:]

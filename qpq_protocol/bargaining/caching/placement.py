@@ -45,7 +45,7 @@ class Alone(NamedTuple):
 
     contents: Contents
     saving: float
-    """In money, against today's placement. Never negative."""
+    """What the refill saves against today's placement, in money. Never negative."""
 
 
 class Demand(NamedTuple):
@@ -63,7 +63,7 @@ _Ragged = tuple[NDArray[np.int64], Indices, Floats]
 
 
 def require_capacities(cdn: Cdn) -> None:
-    """The one check on caching that needs no catalogue, so that a CDN can make it before it connects."""
+    """Refuse caching without a caches table. This needs no catalogue, so a CDN can check it before it connects."""
     if not cdn.capacities:
         raise InputError("caching needs the CDN's caches table, with the columns cache and capacity")
 
@@ -147,7 +147,7 @@ class Caches:
         )
 
     def _merged(self, parts: Iterable[tuple[NDArray[np.int64], Floats]]) -> Demand:
-        """From keys, which are route * items + item, and their requests."""
+        """Add up several parts into one `Demand`. Each has keys, which are route * items + item, and their requests."""
         width = len(self.catalogue.items)
         keys, requests = _added_up(*map(np.concatenate, zip(*parts, strict=True)))
         offsets = np.searchsorted(keys, np.arange(len(self._direct) + 1) * width)

@@ -13,7 +13,10 @@ from qpq_protocol.tables.writer import Coded, Column, write_table
 
 
 class CachePlan:
-    """`contents` under `policy` gain the CDN `cdn_gain`. The provider's gain does not depend on them."""
+    """The caches' agreed `contents`, which with `policy` gain the CDN `cdn_gain`.
+
+    The provider's gain does not depend on them.
+    """
 
     def __init__(
         self, caches: Caches, contents: Contents, policy: Shards[Allocation], cdn_gain: float
@@ -58,7 +61,10 @@ class CachePlan:
         return tuple(notes)
 
     def write(self, folder: Path) -> None:
-        """Each table can stand in for the CDN's placement table, so it keeps the other catalogues' rows."""
+        """Write the placement, with shares and with whole items.
+
+        Each table can stand in for the CDN's placement table, so it keeps the other catalogues' rows.
+        """
         caches, outside = self._caches, self._caches.outside
         others: list[Column] = [
             Coded(outside.caches, outside.cache_index),

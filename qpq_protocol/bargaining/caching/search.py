@@ -29,7 +29,7 @@ _EFFORT = 30_000_000
 """The candidates to visit in all, which sets how many placements are tried, between the next two bounds."""
 _FEWEST_TRIALS, _MOST_TRIALS = 20, 200
 _TEMPTATIONS = 12
-"""For each of a user's slots, the candidates that may argue for a place in a cache."""
+"""How many candidates, for each of a user's slots, may argue for a place in a cache."""
 
 
 class Goal(Protocol):

@@ -72,7 +72,7 @@ class Narrowed(NamedTuple):
     """A block within a bracket of mixes."""
 
     settled: Allocation
-    """The lists of the users who have the same throughout."""
+    """The lists of the users whose best list is the same throughout the bracket."""
     settled_sums: Floats
     in_play: Shortlist
     """The other users."""

@@ -1,4 +1,10 @@
-"""Finding the Nash point on the convex set of gains, from a way to get its corner in any direction."""
+"""Finding the Nash point on the convex set of gains, from a way to get its corner in any direction.
+
+A mix is the weight of the provider's gain against the CDN's, and gives one corner of the set. The search keeps a
+corner on each side of the Nash point, and asks for the corner that lies furthest beyond the chord between them. That
+one replaces the corner on its own side. When none lies beyond, the chord is an edge of the set, and the Nash point
+is where the product of the gains peaks along it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +12,7 @@ from typing import NamedTuple
 from qpq_protocol.market.terms import Terms
 
 _MOST_PASSES = 200
-"""The search needs about ten. This bound only stops a cycle of rounding errors."""
+"""A cap on the search's passes. About ten are needed, so it only stops a cycle of rounding errors."""
 
 
 class Corner(NamedTuple):
@@ -24,18 +30,24 @@ class Corner(NamedTuple):
 
     @staticmethod
     def of(sums: tuple[float, ...], mix: float, terms: Terms) -> "Corner":
-        """From a policy's two gains at the reference discount, its `rebates` and its `moved`."""
+        """The corner for a policy's two gains at the reference discount, its `rebates` and its `moved`."""
         cp, cdn, rebates, moved = sums
         transfer = discount_shift(mix, terms) * rebates
         return Corner(cp + transfer, cdn - transfer, transfer, rebates, moved, mix)
 
     def is_left_of_nash(self, powers: tuple[float, float]) -> bool:
-        """The product rises along the frontier in the direction in which its gradient leans from the normal."""
+        """Whether the Nash point lies further along the frontier, towards more gain for the provider.
+
+        The product rises in the direction in which its gradient leans from the normal.
+        """
         return powers[0] * (1 - self.mix) * self.cdn > powers[1] * self.mix * self.cp
 
 
 def discount_shift(mix: float, terms: Terms) -> float:
-    """A rebate only moves money, so the discount goes as far as it may towards the side that weighs more."""
+    """How far the best discount for a mix lies from the middle of the range.
+
+    A rebate only moves money, so the discount goes as far as it may towards the side that weighs more.
+    """
     low, high = terms.discount_range
     return (high - low) / 2 if mix > 0.5 else (low - high) / 2
 
@@ -72,7 +84,7 @@ def nash_point(corner: Callable[[float], Corner], terms: Terms, rounding: float)
 def nash_point_between(
     left: Corner, right: Corner, corner: Callable[[float], Corner], terms: Terms, rounding: float
 ) -> NashPoint | None:
-    """Given a corner on each side of the Nash point. None if it gives a party no gain."""
+    """The Nash point, given a corner on each side of it. None if it gives a party no gain."""
     left, right = _nash_edge(left, right, corner, terms.powers, rounding)
     weight = _nash_weight(left, right, terms.powers)
     cp, cdn, transfer, rebates, moved = (

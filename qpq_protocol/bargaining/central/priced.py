@@ -14,7 +14,7 @@ _T = TypeVar("_T")
 
 
 class PricedBlocks(Protocol):
-    """What the central search passes over. The margins are those at `terms.reference_discount`."""
+    """Blocks with both parties' margins at `terms.reference_discount`, which the central search passes over."""
 
     @property
     def blocks(self) -> Shards[Block]: ...

@@ -50,7 +50,7 @@ class Candidates:
         return Candidates(*map(np.concatenate, zip(*parts, strict=True)))
 
     def constraints(self, policy: Any) -> list[Any]:
-        """What makes a CVXPY variable a policy that meets the floors."""
+        """The constraints that make a CVXPY variable a policy that meets the floors."""
         from scipy.sparse import csr_array
 
         places = (self.users, np.arange(len(self.users)))

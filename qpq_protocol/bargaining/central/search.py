@@ -21,7 +21,7 @@ from qpq_protocol.market.terms import Terms
 _ROUNDING = 1e-13
 """A gain below this share of the money that a policy moves may be a rounding error, and is no gain."""
 _MANY_USERS = 20_000
-"""From here on, a sample saves more than it costs."""
+"""The number of users from which the search starts on a sample, which then saves more than it costs."""
 _SAMPLE_USERS, _LARGEST_SAMPLE = 20_000, 0.05
 _WIDENINGS = (1.1, 2.0, 64.0)
 """The factor, in the odds of the mix, by which each attempt at a bracket reaches beyond what is known."""
@@ -29,14 +29,17 @@ _WIDENINGS = (1.1, 2.0, 64.0)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """After no deal the policy is the baseline, both gains are zero, and a range leaves no discount."""
+    """The fair policy and discount, with both gains in money.
+
+    After no deal the policy is the baseline, both gains are zero, and a range leaves no discount.
+    """
 
     policy: Shards[Allocation]
     discount: float | None
     cp_gain: float
     cdn_gain: float
     reason: str
-    """A key of `outcome.REASONS`."""
+    """Why the search ended, as a key of `outcome.REASONS`."""
     passes: int
     lean: float | None = None
     """The policy mixes two neighbouring corners, and this is the part of the one that the provider prefers.
@@ -91,7 +94,7 @@ class _Search:
         return self._solution(found, shortlists.map, blend)
 
     def from_a_sample(self, users: int) -> Solution | None:
-        """None if no bracket near the sample's mix holds a deal."""
+        """Solve within a bracket of mixes that a sample of the users suggests. None if no such bracket holds a deal."""
         terms, share = self._terms, min(_SAMPLE_USERS / users, _LARGEST_SAMPLE)
         sample = joined(list(self._market.map(sample_of, share=share, sizes=self._sizes, terms=terms)))
         guess = nash_point(

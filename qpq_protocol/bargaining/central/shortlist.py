@@ -13,10 +13,10 @@ from qpq_protocol.market.model import Allocation, Block, Margins
 from qpq_protocol.market.terms import Terms
 
 Weights = tuple[float, float, float]
-"""Of the provider's margins, the CDN's margins and the rebates."""
+"""The weights of the provider's margins, the CDN's margins and the rebates in a score."""
 
 Sums = tuple[float, float, float, float]
-"""What `Corner.of` takes."""
+"""A policy's two gains, its rebates and the money that it moves, as `Corner.of` takes them."""
 
 
 def weights_of(mix: float, terms: Terms) -> Weights:
@@ -35,7 +35,7 @@ class Shortlist(NamedTuple):
     rebates: Floats
     relevance: Floats
     floors: Floats
-    """Like `relevance`, empty if no user has a floor. So are the `rebates` at a fixed discount."""
+    """Each user's floor. Like `relevance`, it is empty if nobody has one. So are the `rebates` at a fixed discount."""
 
     def of_users(self, chosen: Flags) -> "Shortlist":
         lengths = np.diff(self.offsets)

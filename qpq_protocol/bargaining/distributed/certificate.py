@@ -1,4 +1,10 @@
-"""Completing an offer with its party's terms of the gap and of the no-deal bound."""
+"""Completing an offer with its party's terms of the gap and of the no-deal bound.
+
+Neither party may see the other's margins, yet the mediator must know how far a proposal is from the fair one. At any
+duals, each party can bound alone how much more log gain and payment any policy could bring it. What one pays the
+other receives, so the payments cancel, and the two bounds add up to one on the log of the Nash product. That sum is
+the gap, which `stopping` judges.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -18,7 +24,7 @@ from qpq_protocol.market.model import Allocation, Role
 _Bound = Callable[[float, float, Shards[Duals]], float]
 
 _REBATE_ROUNDING = 2.0**-32
-"""A rebate becomes a discount through a long sum taken from left to right."""
+"""The allowance for rounding in a rebate, which becomes a discount through a long sum taken from left to right."""
 
 
 def make_offer(

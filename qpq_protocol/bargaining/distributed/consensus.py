@@ -1,5 +1,11 @@
 """The public state of DCR, which both parties and a mediator each compute, bit for bit alike.
 
+The rounds are ADMM. Each party wants the policy that is best for its own log gain, and the two must agree. So each
+proposes in turn, near the other's last proposal, the centre. A penalty for each user says how near. The duals are a
+price that the provider pays the CDN on each probability, and they move by the proposals' disagreement until none is
+left. After a round, a user's penalty rises if the two still disagree, and falls if they agree but keep moving.
+`pace` has the constants of each round, and says when rounds that stall start again.
+
 docs/spec/arithmetic.md defines every operation here, and docs/method.md gives the reasons.
 """
 
@@ -29,9 +35,12 @@ _LOOSEST = 2.0**-16
 _STIFFEST = 16.0
 """The anchored arithmetic's cap on a penalty, as a multiple of its largest dual. Far above, steps round to nothing."""
 _RESTART_SCALE = 16.0
-"""About what the duals of a stalling market grow by in four rounds, so that a restart need not repeat those."""
+"""The factor on the first penalties after a restart.
+
+It is about what the duals of a stalling market grow by in four rounds, so that a restart need not repeat those.
+"""
 _STILL = 2.0**-40
-"""A squared distance this small is the rounding of probabilities, and no reason to move a penalty."""
+"""The squared distance up to which a penalty stays as it is, since so little is only the rounding of probabilities."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +83,7 @@ class Start:
     rebate: float = 0.0
     """This block's share of the rebate, in units of `Consensus.rebate_limit`."""
     rebate_dual: float = 0.0
-    """Its share of that value's dual."""
+    """This block's share of the rebate's dual."""
 
 
 def is_well_formed(block: Block, start: Start) -> bool:
@@ -278,7 +287,7 @@ class Consensus:
 
 
 def _factors(apart: Floats, moved: Floats, pace: Pace) -> Floats:
-    """Stiffen where the two sides disagree, and loosen where they agree but keep moving."""
+    """The factor on each penalty: up where the two sides disagree, and down where they agree but keep moving."""
     looser = np.where(moved > pace.drift * apart, pace.loosening, 1.0)
     factors = np.where(apart > pace.discord * moved, pace.stiffening, looser)
     return np.where(apart + moved > _STILL, factors, 1.0)

@@ -22,13 +22,13 @@ from qpq_protocol.errors import InputError, QpqError
 from qpq_protocol.market.model import Allocation, Catalogue, Role
 
 MAX_CANDIDATES_WITH_RULES = 1_000_000
-"""CVXPY holds the whole market at once, in about 2 kB for each candidate."""
+"""The largest market for own rules. CVXPY holds all of it at once, in about 2 kB for each candidate."""
 _ACCURACY = 1e-9
 _ALLOWANCE = 100 * _ACCURACY
 """What is added to an optimum that the solver has certified to its accuracy, so that it is an upper bound."""
 _MOST_FAILURES = 8
 _DUST = 1e-7
-"""An interior-point solver leaves probabilities of about this size where it means zero."""
+"""The size below which a probability counts as zero. An interior-point solver leaves about this much for zero."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

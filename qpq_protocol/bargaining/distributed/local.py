@@ -54,7 +54,7 @@ class _Probe(NamedTuple):
     """What a rising function is at one point."""
 
     value: float
-    """Zero if it is near enough."""
+    """The function's value there, or zero if it is near enough to that."""
     root: float
     """A guess of where it is zero."""
 

@@ -111,7 +111,7 @@ def _shortlist(point: Floats, slots: int, least: float, picks: Picks, scratch: F
 
 @kernel
 def _just_below(level: float) -> float:
-    """Far enough below that rounding cannot have put it above the exact level."""
+    """A value just below `level`, by so much that rounding cannot have put it above the exact level."""
     return level - 1e-9 - 1e-12 * abs(level)
 
 

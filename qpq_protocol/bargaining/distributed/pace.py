@@ -9,7 +9,7 @@ class Arithmetic(Enum):
     """How the duals and the penalties move. Every node of a negotiation must use the same."""
 
     ORIGINAL = auto()
-    """That of release 0.1, for its peers and its logs. It can stall on thin deals."""
+    """The arithmetic of release 0.1, for its peers and its logs. It can stall on thin deals."""
     ANCHORED = auto()
     """The same until the rounds look like stalling. Then they start again, with duals anchored to the baseline's."""
 
@@ -38,7 +38,7 @@ class Pace(NamedTuple):
 _FIXED = Pace(relaxation=0.0, ease=1.0, adapts=False)
 _STEADY = Pace(relaxation=0.25, ease=1.0)
 _SETTLED = _STEADY._replace(adapts=False)
-"""With finitely many changes before it, the rounds end as plain ADMM, which converges."""
+"""The pace that changes no penalty. With finitely many changes before it, the rounds end as ADMM, which converges."""
 _WARM = Pace(relaxation=0.5, ease=0.125, discord=8.0, drift=0.5, loosening=0.125)
 """Larger steps after a warm start. They overshoot on a cold start, whose duals lack a scale."""
 _OPENING = Pace(relaxation=0.0, ease=0.125, discord=1.0, drift=4.0, anchors=True, caps=True)

@@ -64,7 +64,7 @@ def project(
 def _project(
     lists: Lists, score: Score, centre: Sparse, penalties: Floats, floors: Floors, guesses: Floats
 ) -> tuple[Indices, Floats, Floats, tuple[float, float, float, float, float]]:
-    """See `project`. Unsigned indices spare the checks for negative ones."""
+    """The kernel of `project`. Unsigned indices spare the checks for negative ones."""
     (weight, margins), (rebate_weight, rebates), (dual_weight, (dual_positions, dual_values)) = score
     (offsets, slots), (centre_positions, centre_values), (relevances, needed) = lists, centre, floors
     longest = 0

@@ -82,7 +82,7 @@ def gap_of(cp: Report, cdn: Report) -> float:
 
 
 def _bound(value: float) -> float:
-    """Neither bound can be negative, and a NaN proves nothing."""
+    """A computed bound, made safe: zero if it is negative, and infinite if it is NaN, which proves nothing."""
     if math.isnan(value):
         return math.inf
     return value if value > 0 else 0.0

@@ -73,7 +73,7 @@ def save(
 
 
 def _write_joined(archive: zipfile.ZipFile, name: str, pieces: Sequence[NDArray[Any]]) -> None:
-    """What `numpy.savez` would write for their concatenation, without holding them twice."""
+    """Write the pieces' concatenation into the archive, as `numpy.savez` would, without holding them twice."""
     header = np.lib.format.header_data_from_array_1_0(pieces[0])
     header["shape"] = (sum(map(len, pieces)), *pieces[0].shape[1:])
     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -83,7 +83,7 @@ def _write_joined(archive: zipfile.ZipFile, name: str, pieces: Sequence[NDArray[
 
 
 def check(path: Path, catalogue: Catalogue) -> None:
-    """Raise whatever `load` would about the file."""
+    """Check a warm-start file: raise whatever `load` would about it."""
     _read(path, catalogue)
 
 
@@ -191,7 +191,10 @@ def _start(saved: _Saved, block: Block, rows: _Rows, shares: Floats, *, first: b
 
 
 def _kinds(block: Block, positions: Indices) -> Indices:
-    """An item costs the CDN much the same for any user, but the discount goes by the baseline."""
+    """The kind of each candidate: its item, and whether it is in the baseline.
+
+    An item costs the CDN much the same for any user, but the discount goes by the baseline.
+    """
     return 2 * block.items[positions] + block.baseline[positions]
 
 
@@ -206,7 +209,7 @@ def _usual_duals(blocks: Sequence[Block], starts: Sequence[Start], item_count: i
 
 
 def _with_newcomers(block: Block, start: Start, rows: _Rows, usual: Floats) -> Start:
-    """A new user gets the usual duals, and half the penalty, since its whole list may have to change."""
+    """Give new users the usual duals, and half the penalty, since their whole list may have to change."""
     if not (new := rows < 0).any():
         return start
     fresh = np.flatnonzero(block.spread(new)).astype(np.int32)

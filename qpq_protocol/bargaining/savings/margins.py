@@ -25,7 +25,7 @@ _T = TypeVar("_T")
 
 
 class Prices(NamedTuple):
-    """As much of a posting and the terms as a worker needs."""
+    """The posted costs and references, the sizes and the price: all that a worker needs to compute margins."""
 
     network: Network
     reference: Reference
@@ -138,7 +138,7 @@ class SharedWorth(NamedTuple):
         return gain, saving
 
     def gains(self, share: float) -> tuple[float, float]:
-        """The provider's and the CDN's, after the rebate that a settlement would pay."""
+        """The provider's gain and the CDN's, after the rebate that a settlement would pay."""
         return self.cp + self.rebate(share), self.cdn - self.rebate(share)
 
 

@@ -23,7 +23,7 @@ def with_ranker(
     answer: SharedAnswer,
     folder: Path | None,
 ) -> Outcome:
-    """Add the ranker, and write it into the folder. Where there can be none, add a note."""
+    """Add the ranker to the outcome, and write it into the folder. Where there can be none, add a note."""
     if outcome.agreed and not answer.steerings:
         return replace(outcome, notes=(*outcome.notes, NO_RULE))
     network, steerings = posting.network, np.array(answer.steerings, float).reshape(-1, 3)

@@ -28,19 +28,21 @@ from qpq_protocol.market.savings.posting import Posting
 from qpq_protocol.market.terms import Terms
 
 _HALVINGS = 20
-"""Of the share in the margins, in the search for a policy that saves just nothing."""
+"""How often the bracket of shares is halved, in the search for a policy whose saving is exactly zero."""
 _NUDGE = 1e-8
-"""Titles may tie at the Nash point's own weight, so a policy is told by two that differ from it by this share. That
-is far above the rounding of a score, and far below what would change the gains."""
+"""The share by which a `Steering`'s weight lies to either side of the Nash point's own, at which titles may tie.
+
+That is far above the rounding of a score, and far below what would change the gains.
+"""
 
 
 class Steering(NamedTuple):
     """A way to score candidates, and the part of the policy that takes the best lists by it."""
 
     share: float
-    """In the margins. It is lower than the agreed one only at the floor."""
+    """The savings share that the scores use. It is lower than the agreed one only at the floor."""
     weight: float
-    """Of the CDN's margin, where the provider's has 1."""
+    """The weight of the CDN's margin in a score, where the provider's margin has 1."""
     chance: float
 
 
@@ -49,12 +51,12 @@ class SharedAnswer:
     """The provider's solution at the posted costs."""
 
     solution: Solution
-    """Its gains are by the margins. `gains` has those that a settlement would give."""
+    """The policy, with its gains by the linear margins. `gains` has those that a settlement would give."""
     slack: float
     """A bound on log(best Nash product / this solution's). Zero for the exact search."""
     percent: int
     steerings: tuple[Steering, ...]
-    """Empty after no deal, and where the provider's own rules or solver shaped the policy."""
+    """The ways of scoring that give this policy. Empty after no deal, or where own rules or a solver shaped it."""
     worth: SharedWorth
 
     @property
@@ -136,7 +138,7 @@ class _SharedSearch:
         return self._no_deal(percent) if found.agreed and min(found.gains) <= 0 else found
 
     def _on_the_floor(self, linear: SharedAnswer) -> SharedAnswer:
-        """The best of the policies that earn no rebate, given that the `linear` answer has none that does."""
+        """The best of the policies that earn no rebate, for when the `linear` search finds no deal that earns one."""
         unpaid = self._steered(linear.percent, 0.0)
         if unpaid.agreed and unpaid.worth.saving <= 0:
             return unpaid
@@ -155,7 +157,7 @@ class _SharedSearch:
         return self._mixed(saves, wastes, saves.worth.saving / (saves.worth.saving - wastes.worth.saving))
 
     def _mixed(self, one: SharedAnswer, other: SharedAnswer, part: float) -> SharedAnswer:
-        """The answer that takes that `part` from the other."""
+        """The answer that mixes the two policies, with `part` of `other` and the rest of `one`."""
         policy = self._blocks.map(mixed, one.solution.policy, other.solution.policy, weight=part)
         steerings = [
             each._replace(chance=chance * each.chance)
@@ -171,7 +173,7 @@ class _SharedSearch:
         )
 
     def _steered(self, percent: int, share: float) -> SharedAnswer:
-        """The bargain with that share in the margins."""
+        """The bargain at the agreed `percent`, solved with `share` in the margins."""
         (solution, slack), (p, q), steerings = self._solve(share), self._terms.powers, []
         if (lean := solution.lean) is not None:
             weight = q * solution.cp_gain / (p * solution.cdn_gain)

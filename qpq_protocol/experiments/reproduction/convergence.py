@@ -38,7 +38,7 @@ class _Point(NamedTuple):
     """The share of the best product that the provider's proposal misses. It is 1 unless both gain from it."""
     cp_gain: float | None
     cdn_gain: float | None
-    """Each at the party's own proposal, as in the paper."""
+    """The CDN's gain. Like the provider's, it is taken at the party's own proposal, as in the paper."""
 
 
 def by_round(study: Study, stem: Path) -> list[Comparison]:
@@ -107,7 +107,7 @@ def by_round(study: Study, stem: Path) -> list[Comparison]:
 
 
 def _run(market: JointMarket, best: Solution, penalty: float | None) -> list[_Point]:
-    """The paper's 50 rounds. The adaptive penalty stops sooner if it certifies the default tolerance."""
+    """Play the paper's 50 rounds. The adaptive penalty stops sooner if it certifies the default tolerance."""
     terms, sizes = replace(market.terms, fixed_penalty=penalty), market.provider.catalogue.sizes
     cp, cdn = market.problems()
     consensus = Consensus(market.blocks, sizes, terms, arithmetic=Arithmetic.ANCHORED)

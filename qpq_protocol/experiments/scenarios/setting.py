@@ -74,7 +74,7 @@ class Setting:
             raise InputError(f"{name} must be a whole number from 1 to {most:,} ({why}), not {value!r}")
 
     def random(self, purpose: str, part: int = 0) -> np.random.Generator:
-        """Each purpose has its own stream, so that changing one parameter leaves the other draws alone."""
+        """The random generator for one purpose, so that changing one parameter leaves the other draws alone."""
         return np.random.default_rng([self.seed, part, *purpose.encode()])
 
     def runs(self, width: int) -> Iterator[slice]:
@@ -98,7 +98,7 @@ class Setting:
         popularity: Floats,
         seen_by_caches: Iterable[Floats],
     ) -> Scenario:
-        """Users join the zones in turn, and each cache holds the items that it sees as most popular."""
+        """Build the market. Users join the zones in turn, and each cache holds what it sees as most popular."""
         low, high = _ends(self.revenue)
 
         def candidates() -> Iterator[list[Column]]:

@@ -23,7 +23,7 @@ def tried_links(metered: Metered) -> Flags:
 
 
 def cache_loads(metered: Metered, limits: Limits) -> CacheLoads:
-    """A delivery counts as a hit at its own cache, and as a miss at each cheaper one that its zone tries."""
+    """What reached each cache. A delivery is a hit at its own cache, and a miss at each cheaper one that is tried."""
     network, width = metered.network, len(metered.catalogue.items)
     rows = metered.gigabytes > 0
     keys = metered.links[rows].astype(np.int64) * width + metered.table.item_index[rows]

@@ -18,7 +18,7 @@ from qpq_protocol._util.arrays import Flags, Floats, Indices
 
 _MOST_STEPS, _TOLERANCE = 200, 1e-9
 _POOR_FIT = 0.5
-"""A misfit, as a part of that of a cache which holds each title always or never."""
+"""The misfit that refutes the model, as a part of that of a cache which holds each title always or never."""
 _STANDARD_ERRORS = 3
 
 
@@ -63,7 +63,10 @@ class LruModel:
 
     @staticmethod
     def fit(loads: CacheLoads) -> "LruModel":
-        """By Newton's method on the log of the miss ratio. That is convex in `t`, so no step overshoots."""
+        """Fit each cache's `t`, by Newton's method on the log of the miss ratio.
+
+        That is convex in `t`, so no step overshoots.
+        """
         times, ratios = np.zeros(loads.cache_count), loads.cache_ratios
         mixed = (ratios > 0) & (ratios < 1)
         for _ in range(_MOST_STEPS):

@@ -35,9 +35,9 @@ _SIZES = Table(
     "max_items",
     (ITEM, replace(SIZE, optional=False, default=math.inf, if_absent="no item has one", always_noted=False)),
 )
-"""An empty cell is an infinite size, which stands for none."""
+"""The table of the titles' sizes. An empty cell is read as an infinite size, which stands for none."""
 _STEPS = 8
-"""Shares are multiples of one over this. Finer ones gain nothing, and split a tariff into more groups."""
+"""The steps from a share of 0 to one of 1. Finer ones gain nothing, and split a tariff into more groups."""
 _FEW_PLAYS = 1000
 _LEFT_OUT = "They are left out."
 

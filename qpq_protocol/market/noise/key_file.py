@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 
 
 def default_path() -> Path:
-    """The place for a party whose identity has no folder."""
+    """Where the key is kept for a party whose identity has no folder."""
     try:
         return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state", "qpq", NAME)
     except RuntimeError:

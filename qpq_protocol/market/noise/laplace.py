@@ -21,12 +21,14 @@ STEPS = 1024
 """Steps of the grid in one scale."""
 
 ODDS = STEPS + 1
-"""Noise of n + 1 steps is ODDS / (ODDS + 1) times as likely as n. The guarantee needs only STEPS here, and
-the difference pays for every rounding."""
+"""The odds that shape the noise: n + 1 steps are ODDS / (ODDS + 1) times as likely as n.
+
+The guarantee needs only STEPS here, and the difference pays for every rounding.
+"""
 
 _LONGEST_DRAW = 4 * STEPS
 _SPARE_BITS = 24
-"""A draw reads the upper 40 bits of its word, and leaves these to the rounding."""
+"""The low bits of a random word that are left to the rounding. A draw reads the upper 40."""
 _GUIDE_SHIFT = 48
 _WORD = np.dtype("<u8")
 _RUN = 1 << 14
@@ -35,7 +37,7 @@ _RUN = 1 << 14
 
 @dataclass(frozen=True)
 class Noise:
-    """A pure function, which any worker may evaluate."""
+    """The noise for one key and scale. It is a pure function, which any worker may evaluate."""
 
     key: bytes = field(repr=False)
     scale: float

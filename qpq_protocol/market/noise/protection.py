@@ -104,7 +104,10 @@ def _has_floors(block: ProviderBlock) -> bool:
 
 
 def noisy_block(block: ProviderBlock, *, noise: Noise, item_tags: Words) -> ProviderBlock:
-    """The baseline stays: it is what the provider serves today, and what a deal is measured against."""
+    """The block with noise on each revenue.
+
+    The baseline stays: it is what the provider serves today, and what a deal is measured against.
+    """
     public = block.public
     places = item_tags.take(public.items, axis=0)
     places ^= np.repeat(noise.tags("user", block.user_ids), np.diff(public.offsets), axis=0)
@@ -113,7 +116,7 @@ def noisy_block(block: ProviderBlock, *, noise: Noise, item_tags: Words) -> Prov
 
 
 def _noisy_cdn(cdn: Cdn, noise: Noise) -> Cdn:
-    """Every row gets noise before any route is chosen, so the order of the links is noisy too."""
+    """The CDN with noise on each link's cost. It comes before any route is chosen, so the links' order is noisy too."""
     links = cdn.links
     costs = noise.add(links.costs, noise.tags("zone", links.zones) ^ noise.tags("cache", links.caches))
     return replace(cdn, links=replace(links, costs=np.clip(costs, 0.0, MAX_AMOUNT)))

@@ -8,7 +8,7 @@ from qpq_protocol._util.arrays import Floats
 Picks = NDArray[np.intp]
 
 _MOST_STEPS = 200
-"""The search for a multiplier needs a handful of steps. This bound only stops a cycle of rounding errors."""
+"""A cap on the steps in search of a multiplier. A handful are needed, so it only stops a cycle of rounding errors."""
 
 
 def best(scores: Floats, slots: int) -> Picks:

@@ -31,7 +31,7 @@ _TABLES: dict[str, dict[str, type]] = {
     "links": {"route": int, "cache": int, "cost": float},
     "placement": {"cache": int, "item": int, "share": float},
 }
-"""The columns of each table. An item is an index into `items`, and `metered` is 0 or 1."""
+"""The columns of each table in `ranker.json`. An item is an index into `items`, and `metered` is 0 or 1."""
 
 Table = dict[str, Any]
 
@@ -50,9 +50,9 @@ class RankingRule:
     items: Table
     zones: Table
     links: Table
-    """In order of route, and within it from the cheapest cache on."""
+    """The links, in order of route, and within it from the cheapest cache on."""
     placement: Table
-    """In order of cache, and within it of item."""
+    """What the caches hold, in order of cache, and within it of item."""
 
     def bonuses(self, zone: int, mix: int, items: NDArray[np.integer[Any]]) -> Floats:
         """What each of the catalogue's items adds to its revenue, per play."""
@@ -65,7 +65,7 @@ class RankingRule:
         return self.mixes["weight"][mix] * (fee - cost) - fee
 
     def _costs(self, zone: int, items: NDArray[np.integer[Any]]) -> Floats:
-        """Per GB: each cache on the zone's route serves its share of what the earlier ones lack."""
+        """Each item's cost per GB in a zone. Each cache on the route serves its share of what the earlier ones lack."""
         route, costs, missing = self.zones["route"][zone], np.zeros(len(items)), np.ones(len(items))
         for link in range(*np.searchsorted(self.links["route"], (route, route + 1))):
             if not (held := self._held.get(self.links["cache"][link])):
@@ -94,7 +94,7 @@ class RankingRule:
 
     @staticmethod
     def load(path: Path) -> "RankingRule":
-        """Raise `InputError` unless the file holds a whole rule."""
+        """Read `ranker.json`, or raise `InputError` unless it holds a whole rule."""
         try:
             document = json.loads(path.read_bytes())
             if document["format"] != _FORMAT:

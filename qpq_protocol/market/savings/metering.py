@@ -31,11 +31,11 @@ class Metered:
     catalogue: Catalogue
     network: Network
     zones: Indices
-    """-1 for a zone that is not known."""
+    """Each row's zone in the catalogue, or -1 if it is not known."""
     links: Indices
-    """As from `Deliveries.links_in`. A row without one does not count."""
+    """The link that served each row, as from `Deliveries.links_in`. A row without one does not count."""
     sizes: Floats
-    """NaN for a title that the catalogue lacks, or that has no usable size there."""
+    """The GB of each row's title. NaN if the catalogue lacks it, or has no usable size for it."""
     is_pooled: bool
     """Whether the table has no zones, so that its rows stand for all zones together."""
 
@@ -43,7 +43,7 @@ class Metered:
     def of(
         table: Deliveries, catalogue: Catalogue, network: Network, reference: Reference | None = None
     ) -> "Metered":
-        """Match the rows. With a `reference`, the zones that it has not metered count as unknown.
+        """Match the rows with zones, links and items. A zone that a given `reference` has not metered is unknown.
 
         Raises:
             InputError: The table has no column `cache`, or has no zones although they differ.
@@ -64,12 +64,12 @@ class Metered:
 
     @property
     def gigabytes(self) -> Floats:
-        """The GB that count."""
+        """Each row's GB, or zero in a row that does not count."""
         return np.where(self.links >= 0, self.table.gigabytes, 0.0)
 
     @property
     def costs(self) -> Floats:
-        """Per GB. It means nothing in a row that does not count."""
+        """Each row's cost per GB. It means nothing in a row that does not count."""
         return self.network.all_costs[self.links]
 
     def profit(self, price: float) -> float:
@@ -107,7 +107,7 @@ class Metered:
         )
 
     def plays(self, reference: Reference) -> Floats:
-        """The plays that count. A title without a size has the GB a play of its zone's reference."""
+        """Each row's plays, or zero if it does not count. A title without a size takes its reference's GB a play."""
         sizes = np.where(np.isnan(self.sizes), reference.gigabytes_per_play[self.zones], self.sizes)
         plays: Floats = np.divide(self.gigabytes, sizes, out=np.zeros(len(sizes)), where=self.links >= 0)
         return plays

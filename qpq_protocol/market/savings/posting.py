@@ -26,12 +26,12 @@ class Posting:
 
     catalogue: Catalogue
     links: Network
-    """With the links that are dearer than the origin, since a delivery may have used one."""
+    """The CDN's network, even with the links that are dearer than the origin, since a delivery may have used one."""
     reference: Reference
 
     @staticmethod
     def of(metered: Metered) -> "Posting":
-        """From a CDN's own deliveries in a window without a deal, as `meter` gives them.
+        """Make the posting from a CDN's own deliveries in a window without a deal, as `meter` gives them.
 
         Raises:
             InputError: The deliveries do not fit the links or the catalogue.

@@ -14,12 +14,12 @@ from qpq_protocol._util.arrays import Floats
 
 
 class Reference(NamedTuple):
-    """A window without a deal, with one value for each zone, or for each row that is set against it."""
+    """The cost and the size of a play in a window without a deal, by zone, or by row that is set against it."""
 
     costs: Floats
-    """Per GB."""
+    """The mean cost per GB."""
     gigabytes_per_play: Floats
-    """Zero for a zone that was not metered."""
+    """The mean GB of a play, or zero for a zone that was not metered."""
 
 
 def saving_and_margin(

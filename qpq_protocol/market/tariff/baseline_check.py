@@ -21,7 +21,7 @@ from qpq_protocol.tables.reading import listed
 
 _MOST_THRESHOLDS = 16
 _LARGEST_REQUEST = 200.0
-"""In GB."""
+"""The most GB that one request is ever taken to have."""
 _NAMED = 3
 """The most groups that the notes name."""
 _TOO_AMPLE = 10

@@ -13,9 +13,9 @@ from qpq_protocol._util.arrays import Flags, Floats, Indices
 _LEAST_COVER = 0.2
 """The share of the whole spread of costs by which the ordinary users must differ, taken together."""
 _STEPS = 8
-"""A coarse cost per GB has so many steps across the spread."""
+"""The number of steps that a coarse cost per GB has across the spread of costs."""
 _ORDINARY_USERS = 1000
-"""How many of them are counted at most, which bounds the memory."""
+"""How many of the ordinary users are counted at most, which bounds the memory."""
 
 
 class Crowd(NamedTuple):
@@ -34,7 +34,7 @@ class Crowd(NamedTuple):
 
     @staticmethod
     def of(least: int, users: Indices, costs: Floats) -> "Crowd":
-        """From pairs of a user and a cost that it meets, in order of user."""
+        """The crowd for pairs of a user and a cost that it meets, which come in order of user."""
         starts = np.flatnonzero(np.diff(users, prepend=-1))
         highs, lows = (pick.reduceat(costs, starts) for pick in (np.maximum, np.minimum))
         return Crowd(least, 0, costs[:0], costs[:0]).joined(Crowd(least, len(starts), highs, lows))

@@ -30,11 +30,11 @@ from qpq_protocol.market.tariff.totals import Remainder, Totals
 from qpq_protocol.market.trimming import trim
 
 _ROUNDING = 1e-12
-"""A user's change in a group counts only beyond this share of its traffic there."""
+"""The share of its traffic in a group by which a user must change, to count as changed."""
 _MERGE_AFTER = 1 << 18
 
 _MOST_PASSES = 12
-"""After so many, no further group is folded in to cover the remainder's costs."""
+"""The passes after which no further group is folded in to cover the remainder's costs."""
 
 _BASELINE, _POLICY, _CHANGE, _DISCOUNTED = _KINDS = range(4)
 """The kinds of total, which a user can be behind."""
@@ -191,7 +191,7 @@ def _distinct(ascending: NDArray[Any]) -> int:
 
 
 def _added_up(parts: Shards[_Sums]) -> _Sums:
-    """In the order of the blocks. Memory grows with the groups in use, not with the blocks."""
+    """Add up the blocks' sums, in their order. Memory grows with the groups in use, not with the blocks."""
     held: list[_Sums] = []
     waiting = 0
     for part in parts:

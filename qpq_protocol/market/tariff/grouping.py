@@ -1,4 +1,18 @@
-"""How a tariff sorts each zone's items into groups. A grouping knows nothing of costs."""
+"""How a tariff sorts each zone's items into groups. A grouping knows nothing of costs.
+
+A tariff posts one cost for each group: the items that are cached alike, in zones that are served alike. To list the
+group of every zone and item would take far too much room. So the CDN describes its caches, in `Divisions`, and every
+node derives the same `Grouping` from that:
+
+- A **division** stands for one cache. It lists the items that the cache holds, with a **class** for each share.
+- A **cache set** is the divisions of the caches that a zone is linked to. The wire calls it a reach.
+- An **area** is a set of zones with one cache set and one list of costs.
+
+In an area, two items share a group if every division of its cache set gives them the same class, or lists neither.
+`_refine` finds those groups once for each cache set, by splitting the items by one division after another. Groups
+are numbered area by area, in the order of their first items. Only listed items are stored, so memory grows with the
+tariff's size, and not with zones times items. docs/spec/tariff.md has the exact rules.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +43,7 @@ class Runs(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Divisions:
-    """A grouping in the compact form in which it crosses. blocks.proto explains the words."""
+    """A grouping in the compact form in which it crosses. The top of this module explains the words."""
 
     item_count: int
     items: Runs
@@ -37,7 +51,7 @@ class Divisions:
     classes: Indices
     """For each of those items, its class in that division."""
     cache_sets: Runs
-    """For each cache set, its divisions."""
+    """For each set of linked caches, the indices of those caches' divisions."""
     area_sets: Indices
     zone_areas: Indices
 
@@ -98,7 +112,7 @@ class Grouping:
 
     @property
     def count(self) -> int:
-        """The groups of all areas. Check it against a limit before anything else is asked."""
+        """The number of groups in all areas. Check it against a limit before anything else is asked."""
         return int(self.first_items.sizes[self.divisions.area_sets].sum(dtype=np.int64))
 
     @cached_property
@@ -174,7 +188,7 @@ def _refine(
 
 @kernel
 def _lookup(items: Runs, cache_sets: Indices, first_groups: Indices, cells: _Cells) -> Indices:
-    """Each run of items has its own cache set, and the number of its area's first group."""
+    """The group of each item. Run `r` of the items has `cache_sets[r]`, and its groups count from `first_groups[r]`."""
     groups = np.empty(len(items.values), np.int32)
     for run, cache_set in enumerate(cache_sets):
         first, unlisted = first_groups[run], cells.unlisted[cache_set]

@@ -21,7 +21,10 @@ class Tariff:
 
     @staticmethod
     def of(grouping: Grouping, network: Network) -> "Tariff":
-        """The grouping must be this CDN's own, so that any item of a group has the cost of them all."""
+        """The tariff that gives each group its cost in `network`.
+
+        The grouping must be this CDN's own, so that any item of a group has the cost of them all.
+        """
         return Tariff(grouping, network.costs(*grouping.examples(np.arange(grouping.count, dtype=np.int32))))
 
     def margins(self, block: Block, sizes: Floats, price: float, discount: float) -> Margins:

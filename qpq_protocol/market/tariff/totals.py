@@ -22,7 +22,7 @@ class Remainder(NamedTuple):
     baseline_cost: float
     policy_cost: float
     moved_gigabytes: float
-    """At least the sum over its groups of the change in GB, without its sign."""
+    """An upper bound on the sum over its groups of the change in GB, without its sign."""
 
 
 class CdnWorth(NamedTuple):
@@ -57,7 +57,10 @@ class Totals:
         return np.delete(by_group, self.groups)
 
     def cdn_gain(self, costs: Floats, price: float, discount: float) -> float:
-        """With the remainder at the posted costs. The order of the operations is part of the protocol."""
+        """The CDN's gain at `costs`, with the remainder at the posted ones.
+
+        The order of the operations is part of the protocol.
+        """
         rest, terms = self.remainder, (price - costs[self.groups]) * (self.policy - self.baseline)
         gain = float(np.cumsum(terms)[-1]) if len(terms) else 0.0
         gain += price * (rest.policy_gigabytes - rest.baseline_gigabytes)
@@ -65,7 +68,7 @@ class Totals:
         return gain - price * discount * self.discounted
 
     def cdn_worth(self, posted: Floats, costs: Floats, price: float, discount: float) -> CdnWorth:
-        """At `costs`, given that the remainder is known only at the `posted` ones.
+        """What the plan is worth to the CDN at `costs`, given that the remainder is known only at the `posted` ones.
 
         Each of its groups costs `middle` more than was posted, give or take `spread`.
         """
@@ -89,7 +92,7 @@ class TariffDeal:
     totals: Totals
 
     def save(self, path: Path) -> None:
-        """One row for each listed group, and one for the remainder."""
+        """Write a table with one row for each listed group, and one for the remainder."""
         totals, rest = self.totals, self.totals.remainder
         zones, items = self.tariff.grouping.examples(totals.groups)
         columns: list[Column] = [

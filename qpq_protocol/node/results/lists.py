@@ -50,7 +50,7 @@ def _served(referee: ListsReferee, outcome: Outcome) -> Shards[Allocation]:
 
 
 def _last_consensus(referee: ListsReferee) -> Consensus | None:
-    """None if there were no rounds."""
+    """The public state after DCR's last round, or None if there were no rounds."""
     return referee.rounds.consensus if isinstance(referee, DcrReferee) and referee.rulings else None
 
 

@@ -55,7 +55,7 @@ class CcrBargainer(ListsBargainer):
                 assert_never(due)
 
     def recall(self, entry: Entry) -> None:
-        """A party keeps no state from one of its messages to the next."""
+        """Do nothing, since a party keeps no state from one of its messages to the next."""
 
     def replay(self, entry: Entry, blocks: Sequence[bytes]) -> str | None:
         match body := CcrBody(entry.body):

@@ -14,7 +14,7 @@ from qpq_protocol.v1 import messages_pb2 as pb
 
 
 class CcrState(MethodState):
-    """Each is named for the message that is due."""
+    """CCR's own states, each named for the message that is due."""
 
     CCR_MARKET = auto()
     CP_MARGINS = auto()
@@ -50,7 +50,7 @@ class Ccr(Method):
     )
 
     def check_hellos(self, hellos: Mapping[Role, pb.Hello]) -> None:
-        """Every node knows CCR's name, so one that lacks the feature is refused once the terms are in."""
+        """Accept any hellos. Every node knows CCR's name, so one that lacks the feature is refused after the terms."""
 
     def check_terms(self, terms: Terms, host: Role) -> None:
         Rule.TERMS_MEET.require(host is Role.MEDIATOR, "CCR needs a third-party mediator")

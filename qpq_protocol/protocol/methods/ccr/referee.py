@@ -26,7 +26,7 @@ class CcrReferee(ListsReferee):
         self.margins: dict[Role, Shards[Margins]] = {}
 
     def prepare(self, state: MethodState) -> None:
-        """Nothing can be done ahead."""
+        """Do nothing, since no work can be done ahead."""
 
     def check_blocks(self, entry: Entry) -> None:
         match body := CcrBody(entry.body):

@@ -16,7 +16,7 @@ ANCHORED_DUALS = "anchored-duals"
 
 
 class DcrState(MethodState):
-    """Each is named for the message that is due."""
+    """DCR's own states, each named for the message that is due."""
 
     MARKET = auto()
     CP_PROPOSAL = auto()
@@ -57,10 +57,10 @@ class Dcr(Method):
     )
 
     def check_hellos(self, hellos: Mapping[Role, pb.Hello]) -> None:
-        """Every node knows DCR."""
+        """Accept any hellos, since every node knows DCR."""
 
     def check_terms(self, terms: Terms, host: Role) -> None:
-        """DCR runs on any terms."""
+        """Accept any terms, since DCR runs on all."""
 
     def _refusals(self, choices: Choices) -> Refusals:
         return refusals(choices)

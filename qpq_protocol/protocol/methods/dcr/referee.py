@@ -39,7 +39,7 @@ class DcrReferee(ListsReferee):
 
     @cached_property
     def rounds(self) -> "Rounds":
-        """Only a referee with workers has them."""
+        """The duals and the latest offers. Only a referee with workers has them."""
         from qpq_protocol.protocol.methods.dcr.rounds import Rounds  # It needs compiled code.
 
         anchored = all(ANCHORED_DUALS in hello.features for hello in self.hellos.values())
@@ -47,7 +47,10 @@ class DcrReferee(ListsReferee):
 
     @property
     def due_ruling(self) -> pb.Ruling:
-        """The only true ruling, after `close_round`. Without blocks it lacks the residuals and the duals."""
+        """The ruling that the mediator must give, after `close_round`.
+
+        Without blocks it lacks the residuals and the duals.
+        """
         assert self._due_ruling
         return self._due_ruling
 

@@ -29,7 +29,7 @@ class ListsBargainer(Bargainer):
 
     @cached_property
     def model(self) -> PartyModel:
-        """From the data that this party negotiates on."""
+        """This party's model of the market, from the data that it negotiates on."""
         model = self._model(self.mandate.shown)
         if self.mandate.choices.min_gain:
             self._require_workable_minimum(model.baseline_utility)
@@ -57,7 +57,10 @@ class ListsBargainer(Bargainer):
         return Appraisal(gain, shown, self.model.baseline_utility, acceptable)
 
     def _believes_baseline(self) -> bool:
-        """Single titles are too sparse to compare, so the CDN sums the baseline as a tariff would."""
+        """Whether the CDN's observed traffic, if it has any, bears out the declared baseline.
+
+        Single titles are too sparse to compare, so the CDN sums the baseline as a tariff would.
+        """
         cdn, market, network = self.mandate.party, self.referee.decoded, self.true_model.network
         if not (self.mandate.observed and isinstance(cdn, Cdn) and network):
             return True
@@ -90,7 +93,10 @@ class ListsBargainer(Bargainer):
         return Draft(pb.Message(market=market), chain(*encoded))
 
     def _replay_market(self, said: pb.Message) -> str | None:
-        """A warm start is the provider's free choice, and is taken as it was sent."""
+        """Make the market again, and return "market" if it differs from what was said.
+
+        A warm start is the provider's free choice, and is taken as it was sent.
+        """
         due = self._draft_market()
         due.message.market.warm_start = said.market.warm_start
         listed = said.blocks[: said.market.catalogue_pages + len(said.market.shapes)]

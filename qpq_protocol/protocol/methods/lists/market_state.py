@@ -49,7 +49,7 @@ class MarketState:
 
     @cached_property
     def policy_digest(self) -> bytes:
-        """Of `policy`. Ask only once the method has ended."""
+        """The digest of `policy`. Ask only once the method has ended."""
         return self._digest(self.policy)
 
     def decode_policy(self, encoded: Sequence[bytes]) -> Shards[Allocation]:
@@ -64,7 +64,7 @@ class MarketState:
 
 
 def _checked(decoded: Shards[T]) -> Shards[T]:
-    """A cluster decodes lazily, and a bad block must be found while its message is still being judged."""
+    """Make a bad block fail now, while its message is still being judged. A cluster would decode it lazily."""
     list(decoded.map(_nothing))
     return decoded
 

@@ -25,7 +25,7 @@ def market_contents(choices: Choices) -> list[str]:
 
 
 def caveats(choices: Choices) -> str:
-    """Sentences to follow the method's own."""
+    """The warnings that follow a method's own privacy statement, on noise and on users' lists."""
     values = "revenues" if choices.role is Role.CP else "costs"
     noise = f" The {values} that it finds are the noisy ones, and the noise covers nothing else."
     lists = " A few known favourites can single out a person's list; --method savings sends none."

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from qpq_protocol.protocol.methods.lists.market_state import MarketState
 
 POLICY_BYTES = 8
-"""The most for each candidate in a block of a policy."""
+"""The most bytes for each candidate in a block of a policy."""
 _MARKET_BYTES = 48
 
 
@@ -28,7 +28,7 @@ class ListsReferee(MethodReferee):
         super().__init__(terms, hellos, workers)
         self.market = pb.Market()
         self.own_blocks: Shards[Block] | None = None
-        """The provider's node sets this, so that it need not hold its market twice."""
+        """The provider's own blocks, which its node sets here so that it need not hold its market twice."""
         self._decoded: MarketState | None = None
 
     @property
@@ -65,7 +65,7 @@ class ListsReferee(MethodReferee):
         manifest.check_catalogue_pages(entry, market.items, market.zones, market.catalogue_pages)
 
     def _check_user_blocks(self, entry: Entry, bytes_per_candidate: int) -> None:
-        """There must be one block for each run of users, none larger than its content can be."""
+        """Refuse a message unless it lists one block for each run of users, none larger than its content can be."""
         manifest.check_block_list(entry, _most_bytes(self.market, bytes_per_candidate))
 
     def _take_market(self, market: pb.Market, blocks: Sequence[bytes]) -> None:

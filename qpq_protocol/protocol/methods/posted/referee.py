@@ -16,7 +16,7 @@ from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
 ANSWER_REASONS = (*PROVEN, pb.REASON_CP_DECLINED, pb.REASON_ROUND_LIMIT)
-"""Those that a plan or an offer may give."""
+"""The reasons that a plan or an offer may give."""
 
 
 class PostedReferee(MethodReferee):
@@ -31,7 +31,7 @@ class PostedReferee(MethodReferee):
         self._zones = 0
 
     def prepare(self, state: MethodState) -> None:
-        """Nothing can be done ahead."""
+        """Do nothing, since no work can be done ahead."""
 
     def blocks_go_to(self, entry: Entry, node: Role) -> bool:
         return True

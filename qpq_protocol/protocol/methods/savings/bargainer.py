@@ -32,7 +32,7 @@ from qpq_protocol.protocol.transcript import Entry
 from qpq_protocol.v1 import messages_pb2 as pb
 
 _BEYOND_CHANCE = 3.0
-"""In standard errors."""
+"""The standard errors by which a figure must be off, for chance not to explain it."""
 
 
 class SavingsProvider(PostedProvider):
@@ -51,7 +51,7 @@ class SavingsProvider(PostedProvider):
 
     @cached_property
     def worth(self) -> SharedWorth:
-        """Of the answer, on the true revenues."""
+        """What the answer is worth on the true revenues."""
         if not self.mandate.noisy_copy:
             return self.answer.worth
         assert isinstance(self.mandate.party, ContentProvider)
@@ -102,7 +102,10 @@ class SavingsProvider(PostedProvider):
 
     @cached_property
     def offer(self) -> pb.Offer:
-        """A provider that would decline does so here, so that no forecast crosses in vain."""
+        """The offer: the share and two coarse forecasts, or else why there is no deal.
+
+        A provider that would decline does so here, so that no forecast crosses in vain.
+        """
         answer = self.answer
         self._require_workable_minimum(self.baseline_utility)
         if not self._believes_reference():
@@ -210,14 +213,14 @@ class SavingsCdn(Bargainer):
                 assert_never(due)
 
     def recall(self, entry: Entry) -> None:
-        """The hello's commitment does not cover the deliveries, so the posting is made again to check them."""
+        """Make the posting again after a restart, and require the same. The hello does not commit to the deliveries."""
         if entry.body == SavingsBody.POSTING:
             require_unchanged(
                 not difference(entry, self.draft(SavingsState.POSTING)), "other observed traffic"
             )
 
     def replay(self, entry: Entry, blocks: Sequence[bytes]) -> str | None:
-        """Without the deliveries, the references are taken as they were posted."""
+        """Make the posting again, and name what differs. Without the deliveries, the references are taken as posted."""
         if entry.body != SavingsBody.POSTING:
             return None
         self.replayed_proposals += 1

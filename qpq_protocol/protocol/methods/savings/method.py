@@ -22,7 +22,7 @@ docs/spec/savings.md derives it."""
 
 
 class SavingsState(MethodState):
-    """Each is named for the message that is due."""
+    """The savings method's own states, each named for the message that is due."""
 
     SAVINGS_CATALOGUE = auto()
     POSTING = auto()
@@ -65,7 +65,10 @@ class Savings(PostedMethod):
     )
 
     def disclosure(self, choices: Choices) -> Disclosure:
-        """The provider's default is a commitment, since its gain would be a number of unbounded precision."""
+        """The form in which a party states its gain.
+
+        The provider's default is a commitment, since its gain would be a number of unbounded precision.
+        """
         return choices.disclose if choices.states_disclosure or choices.role is Role.CDN else "commitment"
 
     def preflight(

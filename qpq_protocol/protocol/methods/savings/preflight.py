@@ -26,7 +26,7 @@ from qpq_protocol.protocol.methods.savings.blocks import encode_posting, size_of
 def check_savings(
     choices: Choices, party: ContentProvider | Cdn, catalogue: Catalogue | None, findings: Findings
 ) -> None:
-    """`choices.observed` must have been read already."""
+    """Add what `qpq check` should say under the savings method. `choices.observed` must have been read already."""
     observed = choices.observed if isinstance(choices.observed, Deliveries) else None
     if isinstance(party, Cdn):
         _check_noise(choices, party, observed, findings)
@@ -60,7 +60,10 @@ def _check_noise(choices: Choices, cdn: Cdn, observed: Deliveries | None, findin
 def _check_posting(
     choices: Choices, cdn: Cdn, catalogue: Catalogue | None, observed: Deliveries, findings: Findings
 ) -> None:
-    """Without the provider's zones and items, those of the deliveries stand in."""
+    """Make the CDN's posting, and add its reference, its size and any doubts to the findings.
+
+    Without the provider's zones and items, those of the deliveries stand in.
+    """
     known = catalogue or Catalogue(tuple(observed.items), np.ones(len(observed.items)), ())
     known = replace(
         known,

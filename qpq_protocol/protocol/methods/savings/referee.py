@@ -49,7 +49,7 @@ class SavingsReferee(PostedReferee):
 
     @property
     def forecasts(self) -> Forecasts:
-        """All zero unless a deal was offered."""
+        """The share and the forecasts in the provider's offer. All are zero unless a deal was offered."""
         offer = self.offer
         return Forecasts(offer.savings_percent / 100, value_of(offer.saving), value_of(offer.cdn_gain))
 

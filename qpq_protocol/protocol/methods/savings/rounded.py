@@ -21,7 +21,7 @@ def rounded_down(amount: float) -> Rounded:
 
 
 def value_of(amount: Rounded) -> float:
-    """The nearest double."""
+    """The double that is nearest to a rounded amount."""
     return float(f"{amount.digits}e{amount.exponent}")
 
 

@@ -27,7 +27,7 @@ from qpq_protocol.v1 import messages_pb2 as pb
 
 
 def _coarse(slack: float, tolerance: float) -> float:
-    """A looser bound. The digits of a solver's own would hint at the number of users."""
+    """Round a solver's bound up, to the tolerance or a power of two. Its digits would hint at the number of users."""
     if slack in (0, math.inf):
         return slack
     return tolerance if slack <= tolerance else math.ldexp(1.0, math.frexp(slack)[1])
@@ -60,7 +60,7 @@ class TariffProvider(TariffBargainer, PostedProvider):
 
     referee: TariffReferee
     withheld_because: str | None = None
-    """Private, and set only if the plan was withheld."""
+    """Why the plan was withheld, if it was. It is private."""
 
     @cached_property
     def answer(self) -> Answer:
@@ -85,7 +85,7 @@ class TariffProvider(TariffBargainer, PostedProvider):
                 assert_never(due)
 
     def recall(self, entry: Entry) -> None:
-        """The policy was never stored, so it is found again, and must be the one that was committed to."""
+        """Find the policy again, since it was never stored. It must be the one that was committed to."""
         if entry.body == TariffBody.PLAN:
             require_unchanged(not difference(entry, self._draft_plan()), "another min_users or solver")
 
@@ -132,13 +132,13 @@ class TariffCdn(TariffBargainer):
 
     @cached_property
     def network(self) -> Network:
-        """With the true costs."""
+        """The CDN's network, with its true costs."""
         assert isinstance(self.mandate.party, Cdn)
         return self.mandate.party.network(self.referee.catalogue)
 
     @cached_property
     def worth(self) -> CdnWorth | None:
-        """Of the plan, on the true costs. None if the plan offered no deal."""
+        """What the plan is worth at the true costs. None if it offered no deal."""
         if not (deal := self.referee.deal):
             return None
         costs = Tariff.of(deal.tariff.grouping, self.network).costs
@@ -163,10 +163,10 @@ class TariffCdn(TariffBargainer):
                 assert_never(due)
 
     def recall(self, entry: Entry) -> None:
-        """The tariff is in the transcript, and the CDN keeps nothing else."""
+        """Do nothing, since the tariff is in the transcript and the CDN keeps nothing else."""
 
     def appraise(self) -> Appraisal:
-        """Its gain is the least that it can be, whichever way the noise fell on the remainder."""
+        """Value the plan, at the least gain that it can give, whichever way the noise fell on the remainder."""
         deal, worth, price = self.referee.deal, self.worth, self.referee.terms.price
         assert deal and worth
         self._require_workable_minimum(worth.baseline_utility + worth.utility_doubt)

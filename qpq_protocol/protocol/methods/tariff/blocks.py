@@ -49,7 +49,10 @@ def encode_tariff(tariff: Tariff) -> list[bytes]:
 
 
 def decode_tariff(blocks: Sequence[bytes], stated: pb.Tariff, catalogue: Catalogue) -> Tariff:
-    """The stated size has been held against the limits. Here it is found true before the groups are made."""
+    """Decode and check a tariff.
+
+    The stated size has been held against the limits. Here it is found true before the groups are made.
+    """
     rule, item_count = Rule.TARIFF, len(catalogue.items)
     wire = parse(TariffTable, b"".join(blocks), rule)
     items = _runs(wire.division_sizes, wire.items, stated.divisions, item_count, stated.size, "items")
@@ -73,7 +76,7 @@ def decode_tariff(blocks: Sequence[bytes], stated: pb.Tariff, catalogue: Catalog
 
 
 def encode_totals(totals: Totals, plan: pb.Plan) -> list[bytes]:
-    """Fills in the plan's part of the totals, and returns the rest."""
+    """Fill in the plan's part of the totals, and return the rest as blocks."""
     plan.groups, plan.discounted_gigabytes = len(totals.groups), totals.discounted
     plan.remainder.CopyFrom(pb.Remainder(**totals.remainder._asdict()))
     listed = GroupTotals(
@@ -104,7 +107,7 @@ def decode_totals(blocks: Sequence[bytes], plan: pb.Plan, tariff: Tariff) -> Tot
 
 
 def _check_consistency(totals: Totals, unlisted_costs: Floats) -> None:
-    """What the totals of any real policy meet."""
+    """Refuse totals that no real policy could have."""
     rest, require = totals.remainder, Rule.TOTALS.require
     old, new, moved = rest.baseline_gigabytes, rest.policy_gigabytes, rest.moved_gigabytes
     require(len(unlisted_costs) or not (old or new), "the remainder has traffic, and no groups")
@@ -125,7 +128,7 @@ def _check_consistency(totals: Totals, unlisted_costs: Floats) -> None:
 
 
 def _runs(sizes: bytes, values: bytes, count: int, bound: int, most: int, name: str) -> Runs:
-    """`count` ascending lists of indices below `bound`, with at most `most` indices in all."""
+    """Decode `count` ascending lists of indices below `bound`, with at most `most` indices in all."""
     lengths = present(packing.unpack_varints(sizes, count), Rule.TARIFF, f"counts of {name}")
     total = int(lengths.sum(dtype=np.int64))
     if total > most:

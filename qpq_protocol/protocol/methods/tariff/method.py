@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class TariffState(MethodState):
-    """Each is named for the message that is due."""
+    """The tariff's own states, each named for the message that is due."""
 
     CATALOGUE = auto()
     TARIFF = auto()

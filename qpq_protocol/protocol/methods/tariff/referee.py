@@ -35,7 +35,7 @@ class TariffReferee(PostedReferee):
         super().__init__(terms, hellos, workers)
         self.tariff: Tariff
         self.deal: TariffDeal | None = None
-        """None until a plan has offered one."""
+        """The tariff with the plan's totals. None until a plan has offered a deal."""
         self.plan = pb.Plan()
         self._groups = 0
 
