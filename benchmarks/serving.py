@@ -1,6 +1,7 @@
 """A server under load, and how quickly the package starts."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import qpq_protocol
 from benchmarks.harness import Row, median_seconds, new_stage, resident_megabytes, serve_config
 from qpq_protocol import Identity, Outcome
 from qpq_protocol.experiments.scenarios import synthetic
@@ -50,13 +52,18 @@ def measure(scratch: Path) -> Iterator[Row]:
 
 
 def _first_demo(method: str) -> float:
-    """With no kernel compiled yet."""
+    """On a copy of the package that has no kernel compiled yet."""
     with tempfile.TemporaryDirectory() as empty:
+        shutil.copytree(
+            qpq_protocol.__path__[0], Path(empty, "qpq_protocol"), ignore=shutil.ignore_patterns("*.kernel")
+        )
         command, began = (
             [sys.executable, "-m", "qpq_protocol", "demo", "--method", method],
             time.perf_counter(),
         )
-        subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, capture_output=True, check=True)
+        environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+        environment |= {"XDG_CACHE_HOME": empty, "PYTHONPATH": empty}
+        subprocess.run(command, cwd=empty, env=environment, capture_output=True, check=True)
         return time.perf_counter() - began
 
 

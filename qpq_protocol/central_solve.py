@@ -141,15 +141,14 @@ def _write_result(
     from qpq_protocol.audit.result import save_private  # Only now, since protobuf is slow to import.
 
     catalogue, pairs = market.provider.catalogue, list(zip(market.blocks, solution.policy, strict=True))
-    private_pairs = list(zip(market.provider.blocks, solution.policy, strict=True))
     assert outcome.policy
     outcome.policy.save_in(folder)
     forecast = Forecast.of(catalogue, pairs)
     forecast.save(folder / FORECAST_CSV)
     forecast.save_demand(folder / DEMAND_CSV)
-    effects = provider_effects(private_pairs) | cdn_effects(
-        forecast, market.network, market.network_with(contents)
-    )
+    with Threads() as workers:
+        effects = provider_effects(workers.hold(market.provider.blocks), solution.policy)
+    effects |= cdn_effects(forecast, market.network, market.network_with(contents))
     if market.metered and outcome.agreed:
         effects |= market.shared.effects
     save_private(folder / EFFECTS, {"negotiation_id": None, "effects": effects})

@@ -17,6 +17,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from qpq_protocol._util.extras import import_extra
+from qpq_protocol.compute.allocator import reuse_freed_memory
 from qpq_protocol.compute.workers import OnDemand
 from qpq_protocol.errors import InputError, QpqError, TransportError
 
@@ -266,6 +267,7 @@ def _pickled(client: Any, value: object) -> Any:
 
 
 def _apply(names: str, call: list[bytes], *columns: list[Any]) -> list[Any]:
+    reuse_freed_memory()
     function, *given = map(pickle.loads, call)
     constants = dict(zip(names.split(), given, strict=True))
     return [function(*values, **constants) for values in zip(*columns, strict=True)]

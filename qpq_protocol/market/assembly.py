@@ -21,7 +21,7 @@ from qpq_protocol.tables.ids import find, look_alike, ranked
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.reader import TableRows, try_table
 from qpq_protocol.tables.reading import Reading, TableRecord, twin_notes
-from qpq_protocol.tables.schema import plain_name
+from qpq_protocol.tables.schema import Number, Table, plain_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,9 +65,11 @@ def read_provider(
     """
     problems = Problems()
     shared: dict[str, Codes] = {"user": {}, "item": {}}
-    table = replace(CANDIDATES, columns=(*CANDIDATES.columns, RANK)) if rule.by == "rank" else CANDIDATES
     user_rows = try_table(users, USERS, limits, problems, shared)
     item_rows = None if items is None else try_table(items, ITEMS, limits, problems, shared)
+    table = _candidates_table(
+        rule, has_floors=bool(user_rows and "min_relevance" in user_rows.record.columns)
+    )
     candidate_rows = try_table(candidates, table, limits, problems, shared)
     if item_rows:
         item_rows.refuse_repeats(problems, "item")
@@ -78,6 +80,18 @@ def read_provider(
             parts = _assemble(candidate_rows, user_rows, item_rows, rule, problems)
     problems.check()
     return parts
+
+
+def _candidates_table(rule: BaselineRule, *, has_floors: bool) -> Table:
+    """The columns to read. Relevances that decide nothing serve only a report, so they need not be exact."""
+    is_coarse = not has_floors and rule.by != "relevance"
+    columns = [
+        replace(column, is_coarse=is_coarse)
+        if isinstance(column, Number) and column.name == "relevance"
+        else column
+        for column in CANDIDATES.columns
+    ]
+    return replace(CANDIDATES, columns=(*columns, *[RANK] * (rule.by == "rank")))
 
 
 def _refuse_empty(*tables: TableRows) -> None:

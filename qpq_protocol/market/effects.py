@@ -7,6 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from qpq_protocol._util.arrays import Floats
+from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.doubts import Requests
 from qpq_protocol.market.forecast import Forecast
@@ -17,21 +19,24 @@ from qpq_protocol.market.provider_block import ProviderBlock
 Effects = dict[str, list[float]]
 
 
-def provider_effects(pairs: Iterable[tuple[ProviderBlock, Allocation]]) -> Effects:
-    """The provider's revenue, and the mean relevance of a requested item, without the deal and with it."""
-    totals, rated = np.zeros((3, 2)), True
-    for block, allocation in pairs:
-        public = block.public
-        rated &= block.relevance is not None
-        for side, policy in enumerate((public.baseline_policy(), allocation)):
-            at = policy.positions
-            requests = public.rates[public.rows(at)] * policy.probabilities
-            relevance = 0.0 if block.relevance is None else (requests * block.relevance[at]).sum()
-            totals[:, side] += requests.sum(), (requests * block.revenue[at]).sum(), relevance
-    effects = {"revenue": totals[1].tolist()}
-    if rated and totals[0].all():
-        effects["relevance"] = (totals[2] / totals[0]).tolist()
+def provider_effects(blocks: Shards[ProviderBlock], policy: Iterable[Allocation]) -> Effects:
+    """Revenue, and the mean relevance of a requested item."""
+    requests, revenue, relevance = sum(blocks.map(_provider_sums, policy), np.zeros((3, 2)))
+    effects = {"revenue": revenue.tolist()}
+    if requests.all() and not np.isnan(relevance).any():
+        effects["relevance"] = (relevance / requests).tolist()
     return effects
+
+
+def _provider_sums(block: ProviderBlock, allocation: Allocation) -> Floats:
+    """A block's requests, revenue and relevance (or NaN), each without the deal and with it."""
+    public, sums = block.public, np.empty((3, 2))
+    for side, policy in enumerate((public.baseline_policy(), allocation)):
+        at = policy.positions
+        requests = public.rates[public.rows(at)] * policy.probabilities
+        relevance = np.nan if block.relevance is None else (requests * block.relevance[at]).sum()
+        sums[:, side] = requests.sum(), (requests * block.revenue[at]).sum(), relevance
+    return sums
 
 
 def cdn_effects(forecast: Forecast, before: Network, after: Network) -> Effects:

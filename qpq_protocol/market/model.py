@@ -74,6 +74,8 @@ class Block:
 
     def rows(self, positions: Indices) -> Indices:
         """The user that owns each of the positions."""
+        if 16 * len(positions) > len(self.items):  # For so many, looking each up beats searching.
+            return self.spread(np.arange(self.users, dtype=np.int32)).take(positions)
         return (np.searchsorted(self.offsets, positions, side="right") - 1).astype(np.int32)
 
     def spread(self, per_user: NDArray[_T]) -> NDArray[_T]:

@@ -1,6 +1,7 @@
 """The CDN's costs, on the indices of one catalogue."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from qpq_protocol._util.arrays import Flags, Floats, Indices
 from qpq_protocol.compute.compiled import kernel
 from qpq_protocol.market.model import Block, Margins
+
+_WORTH_A_TABLE = 4
+"""Looking a cost up is several times as quick as walking its route, so a table this many blocks long pays."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,9 +128,20 @@ class Network:
 
     def costs_of(self, block: Block) -> Floats:
         """The cost per GB of each of a block's candidates."""
-        return self._walk(
-            self.routes[block.zones], block.offsets, block.items, self.link_costs, self.origin_costs
+        routes, items = self.routes[block.zones], len(self.placement.offsets) - 1
+        if len(self.origin_costs) * items <= _WORTH_A_TABLE * len(block.items):
+            return self._cost_table.take(block.spread(routes * items) + block.items)
+        return self._walk(routes, block.offsets, block.items, self.link_costs, self.origin_costs)
+
+    @cached_property
+    def _cost_table(self) -> Floats:
+        """The cost per GB of every item on every route, route after route."""
+        routes, items = len(self.origin_costs), len(self.placement.offsets) - 1
+        every, runs = (
+            np.tile(np.arange(items, dtype=np.int32), routes),
+            np.arange(routes + 1, dtype=np.int32) * items,
         )
+        return self._walk(np.arange(routes, dtype=np.int32), runs, every, self.link_costs, self.origin_costs)
 
     def _expected(self, zones: ArrayLike, items: ArrayLike, at_links: Floats, at_origin: Floats) -> Floats:
         routes, wanted = np.broadcast_arrays(

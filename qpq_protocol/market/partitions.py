@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Floats, Indices, offsets_of
+from qpq_protocol.compute.allocator import reuse_freed_memory
 from qpq_protocol.compute.cluster import Cluster, ClusterShards, Recipe, bundles, interrupted_by
 from qpq_protocol.errors import InputError, TransportError
 from qpq_protocol.limits import Limits
@@ -242,10 +243,12 @@ def _pair_parts(tables: Folder, limits: Limits) -> list[_Partition]:
 
 
 def _scan(partition: _Partition, *, items: Parts | None, rule: BaselineRule, limits: Limits) -> _Scanned:
+    reuse_freed_memory()
     parts = read_provider(partition.candidates, partition.users, items, rule, limits)
     counts = np.concatenate([np.diff(block.public.offsets) for block in parts.blocks])
-    ids = (user.encode() for block in parts.blocks for user in block.user_ids)
-    hashes = np.frombuffer(b"".join(hashlib.blake2s(user, digest_size=16).digest() for user in ids), "S16")
+    ids = map(str.encode, chain.from_iterable(block.user_ids for block in parts.blocks))
+    digests = b"".join(map(hashlib.blake2s.digest, map(hashlib.blake2s, ids)))
+    hashes = np.frombuffer(digests, "S16")[::2].copy()
     return _Scanned(_Outline(replace(parts, blocks=()), counts), hashes, parts.blocks)
 
 
@@ -272,6 +275,9 @@ def _find_repeat(shares: list[tuple[Any, Any]]) -> list[tuple[int, int]]:
     """The part and row of a repeated user, then of its earlier place. Empty if there is none."""
     hashes, rows = map(np.concatenate, zip(*shares, strict=True))
     parts = np.repeat(np.arange(len(shares)), [len(share) for share, _ in shares])
+    starts = np.sort(hashes.view(np.uint64)[::2])  # Numbers sort far more quickly, and almost always differ.
+    if (starts[1:] != starts[:-1]).all():
+        return []
     order = np.argsort(hashes, kind="stable")
     repeats = np.flatnonzero(hashes[order][1:] == hashes[order][:-1])[:1]
     return [(int(parts[at]), int(rows[at])) for first in repeats for at in order[[first + 1, first]]]

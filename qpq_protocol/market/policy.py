@@ -8,15 +8,18 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qpq_protocol._util.arrays import Floats, Indices, offsets_of
-from qpq_protocol._util.files import StrPath
+from qpq_protocol._util.files import StrPath, new_file
 from qpq_protocol._util.folder import POLICY_CSV, POLICY_ORDER
 from qpq_protocol._util.text import quoted
+from qpq_protocol.compute.workers import Shards
 from qpq_protocol.errors import InputError
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.model import Allocation, Catalogue
@@ -24,15 +27,16 @@ from qpq_protocol.market.policy_order import load_order, places_by_merit, save_o
 from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.provider_block import ProviderBlock
 from qpq_protocol.market.schema import POLICY
+from qpq_protocol.progress import activity
 from qpq_protocol.tables.ids import ranked
 from qpq_protocol.tables.problems import Problems
 from qpq_protocol.tables.reader import read_table
-from qpq_protocol.tables.writer import Coded, Column, write_table
+from qpq_protocol.tables.writer import Coded, Column, csv_bytes, write_table
 
 Seed = int | np.random.Generator | random.Random | None
 
 _HEADER = [column.name for column in POLICY.columns]
-_USERS_A_BATCH = 1 << 15
+_USERS_A_BATCH = 1 << 14
 _SUM_ROUNDING = 1e-4
 _log = logging.getLogger(__name__)
 _ENTROPY = random.SystemRandom()
@@ -74,13 +78,19 @@ class Policy:
 
     @staticmethod
     def from_blocks(provider: ContentProvider, allocations: Iterable[Allocation]) -> "Policy":
-        users: list[str] = []
-        parts = []
-        for block, allocation in zip(provider.blocks, allocations, strict=True):
-            users += block.user_ids
-            parts.append(_entries(block, allocation, provider.baseline_rule))
-        counts, *columns = map(np.concatenate, zip(*parts, strict=True))
-        return Policy(tuple(users), provider.catalogue.items, offsets_of(counts, np.int64), *columns)
+        pairs = list(zip(provider.blocks, allocations, strict=True))
+        most = sum(len(allocation.positions) for _, allocation in pairs)
+        columns: list[Any] = [np.empty(most, kind) for kind in (np.int32, float, float)]
+        counts, end = [], 0
+        for block, allocation in pairs:  # Filling the columns in turn saves holding them twice.
+            own, *parts = _entries(block, allocation, provider.baseline_rule)
+            counts.append(own)
+            start, end = end, end + int(own.sum())
+            for column, part in zip(columns, parts, strict=True):
+                column[start:end] = part
+        users = tuple(chain.from_iterable(block.user_ids for block, _ in pairs))
+        offsets = offsets_of(np.concatenate(counts), np.int64)
+        return Policy(users, provider.catalogue.items, offsets, *(column[:end] for column in columns))
 
     @staticmethod
     def baseline(provider: ContentProvider) -> "Policy":
@@ -240,21 +250,32 @@ class Policy:
 def write_policy(
     path: StrPath,
     catalogue: Catalogue,
-    pairs: Iterable[tuple[ProviderBlock, Allocation]],
+    blocks: Shards[ProviderBlock],
+    policy: Iterable[Allocation],
     baseline_rule: str = "revenue",
 ) -> None:
-    """Write what `Policy.save_in` would, with one block in memory at a time."""
+    """Write what `Policy.save_in` would. The workers spell the rows, and this process holds a few blocks' at a time."""
     places = []
 
-    def batches() -> Iterator[list[Column]]:
-        for block, allocation in pairs:
-            counts, items, probabilities, merits = _entries(block, allocation, baseline_rule)
-            places.append(places_by_merit(counts, merits))
-            rows = np.repeat(np.arange(len(counts)), counts)
-            yield [Coded(block.user_ids, rows), Coded(catalogue.items, items), probabilities]
+    def lines() -> Iterator[bytes]:
+        yield from csv_bytes(_HEADER, ())
+        for text, order in blocks.view(_as_rows, policy, items=catalogue.items, baseline_rule=baseline_rule):
+            places.append(order)
+            yield text
 
-    write_table(path, _HEADER, batches())
+    with new_file(Path(path), group_only=True) as stream, activity(f"Writing {Path(path).name}"):
+        stream.writelines(lines())
     save_order(Path(path), places)
+
+
+def _as_rows(
+    block: ProviderBlock, allocation: Allocation, *, items: Sequence[str], baseline_rule: str
+) -> tuple[bytes, NDArray[np.uint8]]:
+    """A block's lines of `policy.csv`, and each one's place in its user's list."""
+    counts, item_index, probabilities, merits = _entries(block, allocation, baseline_rule)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    _, *lines = csv_bytes(_HEADER, [[Coded(block.user_ids, rows), Coded(items, item_index), probabilities]])
+    return b"".join(lines), places_by_merit(counts, merits)
 
 
 def _entries(

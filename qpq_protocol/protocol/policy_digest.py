@@ -46,13 +46,13 @@ class PolicyHash:
     def add(self, item_ids: Sequence[str], run: Entries) -> None:
         if item_ids is not self._item_ids:
             self._item_ids = item_ids
-            self._keys, self._hashed = np.empty(len(item_ids), "V32"), np.zeros(len(item_ids), bool)
-        new = list(set(run.items[~self._hashed[run.items]].tolist()))  # Most items are recommended to nobody.
-        keys = b"".join([hashlib.sha256(item_ids[item].encode()).digest() for item in new])
-        self._keys[new], self._hashed[new] = np.frombuffer(keys, "V32"), True
-        entries = np.empty(len(run.users), _EXACT_ENTRY if self._exact else _ENTRY)
+            self._by_item = np.zeros(len(item_ids), _EXACT_ENTRY if self._exact else _ENTRY)
+            self._hashed = np.zeros(len(item_ids), bool)
+        new = np.unique(run.items[~self._hashed.take(run.items)])  # Most items are recommended to nobody.
+        keys = b"".join([hashlib.sha256(item_ids[item].encode()).digest() for item in new.tolist()])
+        self._by_item["item"][new], self._hashed[new] = np.frombuffer(keys, "V32"), True
+        entries = self._by_item.take(run.items)
         entries["user"] = run.users.astype(np.int64) + self.users
-        entries["item"] = self._keys[run.items]
         if self._exact:
             entries["probability"] = run.probabilities
         else:

@@ -93,7 +93,7 @@ def _look_up(
     unknown = np.flatnonzero((found < 0) | (found == codes.get("", -1))).tolist()
     new = values if len(unknown) == len(values) else [values[index] for index in unknown]
     if not column.keyword and are_canonical(new, refused):
-        found[unknown] = [codes.setdefault(name, len(codes)) for name in new]
+        found[unknown] = _add(new, codes)
         return found, [], {}
     empty, faults = [], {}
     for index, value in zip(unknown, new, strict=True):
@@ -114,6 +114,16 @@ def _look_up(
     return found, empty, faults
 
 
+def _add(names: list[str], codes: Codes) -> NDArray[np.intp]:
+    """Number ids that `codes` lacks. Doing so all at once is quicker, but right only if none is there twice."""
+    first = len(codes)
+    codes.update(zip(names, itertools.count(first)))
+    if len(codes) == first + len(names):
+        return np.arange(first, len(codes))
+    codes.update(zip(dict.fromkeys(names), itertools.count(first)))
+    return np.array([codes[name] for name in names])
+
+
 def read_numbers(
     cells: pa.Array, column: Number, notation: Notation, batch: Batch, source: str, problems: Problems
 ) -> tuple[RunLengths, NDArray[np.intp]]:
@@ -123,7 +133,7 @@ def read_numbers(
         values = values * factor.numerator / factor.denominator  # So 1,540,000,000 bytes is the float 1.54.
     whole = column.kind in ("count", "flag")
     if not whole and column.low <= values.min() and values.max() <= column.high:  # A NaN fails both tests.
-        return RunLengths(values), _NO_ROWS
+        return RunLengths(values.astype(np.float32) if column.is_coarse else values), _NO_ROWS
     if column.default in (-np.inf, np.inf):  # Floats have no other way to say "none".
         floats = per_type(cells, lambda each: np.full(len(each), pa.types.is_floating(each.type)))
         blank |= floats & (np.isnan(values) | (values == column.default))
@@ -145,4 +155,5 @@ def read_numbers(
         )
         values = np.where(good, values, np.nan)
         values[blank] = np.nan if column.default is None else column.default
-    return RunLengths(values == 1 if column.kind == "flag" else values), np.flatnonzero(blank)
+    kept = values == 1 if column.kind == "flag" else values.astype(np.float32) if column.is_coarse else values
+    return RunLengths(kept), np.flatnonzero(blank)

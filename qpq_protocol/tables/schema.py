@@ -79,6 +79,8 @@ class Number(_Column):
     optional: bool = False
     default: float | None = None
     """What an empty cell means. None refuses it."""
+    is_coarse: bool = False
+    """Whether seven digits are enough once it has been checked, which halves its memory."""
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def test_the_effects_and_the_forecast_account_for_both_gains(seed):
     provider, cdn = random_market(seed, weights=True, sizes=True)
     market, solution, pairs = solved(provider, cdn)
     forecast = Forecast.of(provider.catalogue, pairs)
-    revenue = provider_effects(zip(provider.blocks, solution.policy, strict=True))["revenue"]
+    revenue = provider_effects(Threads(1).hold(provider.blocks), solution.policy)["revenue"]
     cost = cdn_effects(forecast, market.network, market.network)["delivery_cost"]
     bill = PRICE * (forecast.agreed - forecast.baseline - 0.3 * forecast.discounted) @ forecast.sizes
     assert revenue[1] - revenue[0] - bill == pytest.approx(solution.cp_gain)
@@ -66,5 +66,5 @@ def test_a_market_without_requests_has_an_empty_forecast_and_no_rates(tmp_path):
     forecast = Forecast.of(provider.catalogue, [(block.public, block.public.baseline_policy())])
     forecast.save(tmp_path / "forecast.csv")
     assert cells(Forecast.load(tmp_path / "forecast.csv")) == {}
-    assert provider_effects([(block, block.public.baseline_policy())]) == {"revenue": [0, 0]}
+    assert provider_effects(Threads(1).hold([block]), [block.public.baseline_policy()]) == {"revenue": [0, 0]}
     assert "hit_rate" not in cdn_effects(forecast, network, network)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from qpq_protocol.cli import sample as command
+from qpq_protocol.compute.workers import Threads
 from qpq_protocol.errors import InputError
 from qpq_protocol.market import forecast
 from qpq_protocol.market.model import Allocation
@@ -68,9 +69,7 @@ def test_streaming_writes_the_same_file_and_demand_adds_up(tmp_path, monkeypatch
     monkeypatch.setattr(forecast, "_MERGE_AFTER", 1)
     provider, allocations = market([str(user) for user in range(44_000)])
     Policy.from_blocks(provider, allocations).save(tmp_path / "saved.csv")
-    write_policy(
-        tmp_path / "streamed.csv", provider.catalogue, zip(provider.blocks, allocations, strict=True)
-    )
+    write_policy(tmp_path / "streamed.csv", provider.catalogue, Threads(1).hold(provider.blocks), allocations)
     assert (tmp_path / "saved.csv").read_bytes() == (tmp_path / "streamed.csv").read_bytes()
     assert (tmp_path / "saved.csv").read_text().startswith("user,item,probability\n0,'=a,0.1\n0,b,1\n")
     pairs = zip((block.public for block in provider.blocks), allocations, strict=True)

@@ -144,11 +144,13 @@ class SharedWorth(NamedTuple):
 
 def _worth(block: ProviderBlock, policy: Allocation, *, prices: Prices) -> SharedWorth:
     public, price = block.public, prices.price
-    change = -public.baseline.astype(float)
-    change[policy.positions] += policy.probabilities
-    at, usual = np.flatnonzero(change != 0).astype(np.int32), np.flatnonzero(public.baseline)
+    usual, dropped = np.flatnonzero(public.baseline), public.baseline.copy()
+    dropped[policy.positions] = False
+    more = policy.probabilities - public.baseline[policy.positions]
+    at = np.append(policy.positions[more != 0], np.flatnonzero(dropped)).astype(np.int32)
+    change = np.append(more[more != 0], np.full(np.count_nonzero(dropped), -1.0))
     users, items = public.rows(at), public.items[at]
-    zones, plays = public.zones[users], public.rates[users] * change[at]
+    zones, plays = public.zones[users], public.rates[users] * change
     gigabytes, costs = plays * prices.sizes[items], prices.network.costs(zones, items)
     reference = Reference(*(by_zone[zones] for by_zone in prices.reference))
     # A deal moves plays within a user's list, so a zone's plays cancel, and only rounding would come of them.
@@ -165,7 +167,7 @@ def _worth(block: ProviderBlock, policy: Allocation, *, prices: Prices) -> Share
         saving=float(saving.sum()),
         volume_margin=float(volume_margin.sum()),
         swapped_in_saving=float(saving[plays > 0].sum()),
-        changed_users=int(np.count_nonzero(np.diff(users[plays != 0], prepend=-1))),
+        changed_users=int(np.count_nonzero(np.bincount(users[plays != 0]))),
         cp_utility=float((usual_plays * block.revenue[usual]).sum()) - price * before,
         baseline_gigabytes=before,
         policy_gigabytes=before + float(gigabytes.sum()),

@@ -7,15 +7,18 @@ from qpq_protocol._util.folder import POLICY_CSV, POLICY_OPENING
 from qpq_protocol.audit.result import save_effects, save_private
 from qpq_protocol.bargaining.advice import with_advice
 from qpq_protocol.bargaining.savings.search import SharedAnswer
+from qpq_protocol.compute.allocator import return_freed_memory
 from qpq_protocol.compute.workers import Shards
 from qpq_protocol.market.effects import provider_effects
 from qpq_protocol.market.model import Allocation
 from qpq_protocol.market.policy import Policy, write_policy
 from qpq_protocol.market.provider import ContentProvider
-from qpq_protocol.market.trimming import trim_private
 from qpq_protocol.outcome import Outcome
 from qpq_protocol.protocol.bargainer import Bargainer
 from qpq_protocol.protocol.methods.posted.bargainer import PostedProvider
+
+_MANY_BLOCKS = 64
+"""From here on, the search has left enough memory behind to be worth returning."""
 
 
 def save_committed_policy(
@@ -45,12 +48,13 @@ def save_policy(
     provider, workers = bargainer.mandate.party, bargainer.workers
     assert isinstance(provider, ContentProvider)
     outcome = with_advice(outcome, provider, served, bargainer.referee.terms.price, workers, shared)
-    pairs = workers.hold(provider.blocks).map(trim_private, served)
-    save_effects(folder, outcome, provider_effects(pairs) | (shared.effects if shared else {}))
+    blocks = workers.hold(provider.blocks)
+    save_effects(folder, outcome, provider_effects(blocks, served) | (shared.effects if shared else {}))
     if provider.cluster:  # A `Policy` would bring every user into this process.
-        write_policy(folder / POLICY_CSV, provider.catalogue, pairs, provider.baseline_rule)
+        write_policy(folder / POLICY_CSV, provider.catalogue, blocks, served, provider.baseline_rule)
         return outcome
-    del pairs
+    if len(blocks) > _MANY_BLOCKS:
+        return_freed_memory()
     policy = Policy.from_blocks(provider, served)
     policy.save_in(folder)
     return replace(outcome, policy=policy)
