@@ -6,25 +6,30 @@ GENERATE = PATH="$(BIN):$$PATH" protoc -Iproto proto/qpq_protocol/v1/*.proto --p
 PYTEST := pytest -n auto --dist loadgroup -q -rfEs
 # The least share of the package's lines, in percent, that the tests must run. Raise it as they cover more.
 COVERAGE_FLOOR := 97
+QUICK := tests/audit tests/manual tests/market tests/protocol/test_*.py tests/compatibility/test_[av]*.py
 INSTALL := tools/install.sh $(PYTHON)
 
 # Installing compiles no module. Python compiles each on its first import, and must be free to keep the result:
 # otherwise every process of the tests would compile it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test test-all kernels coverage lint lint-proto hooks site wheel oldest proto proto-image
+.PHONY: demo check test test-slow test-all kernels coverage lint lint-proto hooks site wheel oldest proto proto-image
 
 demo: $(VENV)/installed
 	$(BIN)/qpq demo
 
 check: lint
-	$(BIN)/$(PYTEST) -m quick
+	$(BIN)/$(PYTEST) -m "not slow" $(QUICK)
 
-test: SELECTION := -m "not slow"
-test test-all: $(VENV)/installed-dev
+test: $(VENV)/installed-dev
 	$(MAKE) -j2 lint site kernels
-	$(BIN)/$(PYTEST) $(SELECTION)
+	$(BIN)/$(PYTEST) -m "not slow"
 	$(MAKE) wheel
+
+test-slow: $(VENV)/installed-dev kernels
+	$(BIN)/$(PYTEST) -m slow
+
+test-all: test test-slow
 
 kernels: $(VENV)/installed
 	$(BIN)/qpq compile
@@ -53,7 +58,7 @@ hooks: $(VENV)/installed-dev
 	$(BIN)/pre-commit install
 
 wheel: $(VENV)/installed-dev
-	tools/check_wheel.sh $(BIN) --filter terms/another-price --filter tariff/cp-connects
+	tools/check_wheel.sh $(BIN) --filter terms/another-price --filter tariff/cp-connects --filter savings/cp-connects
 
 # The tests on the lowest version of each dependency that pyproject.toml allows.
 oldest:

@@ -6,7 +6,6 @@ import pytest
 from tests.compatibility.release import Release
 from tests.forking import Warm
 from tests.peers import Process, Stage
-from tests.tiers import NOT_QUICK, QUICK, SLOW
 
 Process.warm = Warm("tests.warm")  # Only here, since the benchmarks measure whole processes.
 
@@ -15,16 +14,6 @@ Process.warm = Warm("tests.warm")  # Only here, since the benchmarks measure who
 def pytest_xdist_auto_num_workers():
     """One more than the cores, since a worker spends much of its time waiting for time-outs and the disk."""
     return (yield) + ("PYTEST_XDIST_AUTO_NUM_WORKERS" not in os.environ)
-
-
-@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
-def pytest_collection_modifyitems(items):
-    for item in items:
-        name = item.nodeid.removeprefix("tests/")
-        if name.startswith(SLOW):
-            item.add_marker(pytest.mark.slow)
-        elif name.startswith(QUICK) and not name.startswith(NOT_QUICK):
-            item.add_marker(pytest.mark.quick)
 
 
 @pytest.fixture

@@ -8,9 +8,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.markets import load_case
-from tests.peers import Stage
-from tests.realistic import realistic_market
+import pytest
+
+from qpq_protocol import Terms
+from tests.deals import settings, small_market
+from tests.node.test_late_endings import Nights
+from tests.peers import ANY_PORT, Stage
 
 
 def store(stage, target):
@@ -20,11 +23,28 @@ def store(stage, target):
         shutil.copy(stage.cert(folder.name), target / f"{folder.name}.pem")
 
 
+def mediated(stage):
+    stage.mediate(small_market(), **settings("savings", Terms(0.5, savings_share=(0.3, 0.7))))
+
+
+def served(stage):
+    """A serving provider, whose folder counts its answer."""
+    cp, cdn = stage.peers(small_market(), **settings("savings", cp={"out": stage.folder / "served"}))
+    with cp.serve(ANY_PORT) as server:
+        cdn.negotiate(server.address)
+    next((stage.folder / "served").iterdir()).rename(stage.out("cp"))
+
+
+def copied(stage):
+    """A CDN that was in doubt, and finished from the provider's agreement."""
+    nights = Nights(stage, layout="{role}")
+    nights.lose_a_signature(0, pytest.MonkeyPatch())
+    shutil.copy(stage.out("cp") / "agreement.json", stage.out("cdn"))
+    with nights.peers(0)[1].listen(ANY_PORT) as listener:
+        listener.accept()
+
+
 with tempfile.TemporaryDirectory() as scratch:
-    dcr, restarted, tariff = (Stage(Path(scratch, name)) for name in ("dcr", "restarted", "tariff"))
-    provider, cdn, terms = realistic_market(2, thin=True, users=20, cohorts=True)
-    restarted.negotiate((provider, cdn), terms, keep_transcript=True)
-    dcr.negotiate(load_case("ties"), keep_transcript=True, cdn={"disclose": "commitment"})
-    tariff.mediate(load_case("ties"), method="tariff", cp={"min_users": 2}, cdn={"exact_costs": True})
-    for stage in (dcr, restarted, tariff):
-        store(stage, Path(sys.argv[1], stage.folder.name))
+    for play in (mediated, served, copied):
+        play(stage := Stage(Path(scratch, play.__name__)))
+        store(stage, Path(sys.argv[1], play.__name__))

@@ -22,7 +22,7 @@ jobs:
       matrix:
         include:
           - { target: test, python: "3.11" }
-          - { target: test-all, python: "3.11" }
+          - { target: test-slow, python: "3.11" }
           - { target: test, python: "3.12" }
           - { target: test, python: "3.13" }
           - { target: coverage, python: "3.13" }
@@ -30,7 +30,7 @@ jobs:
     steps:
       - uses: actions/checkout@v5
         with:
-          fetch-depth: 0 # The tests take the release from the history.
+          fetch-depth: 0 # The tests take the releases from the history.
           persist-credentials: false
       - uses: actions/setup-python@v6
         with:

@@ -6,7 +6,7 @@ from qpq_protocol import Mediator, NegotiationError, Trust
 from qpq_protocol.audit.result import load_result
 from tests.deals import METHODS, TERMS, both, by_role, small_market, trusting
 from tests.peers import ANY_PORT, Process, impatient, together
-from tests.transport.authority import Issued
+from tests.pki.authority import Issued
 
 UNCHECKED = "The roles were not checked"
 

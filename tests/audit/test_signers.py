@@ -7,7 +7,7 @@ import pytest
 from qpq_protocol import Identity, InputError, Trust, VerificationError, verify
 from tests.deals import METHODS, by_role, command, signed, trusting
 from tests.peers import Stage
-from tests.transport.authority import Issued
+from tests.pki.authority import Issued
 
 UNCHECKED = "roles were not checked"
 

@@ -98,6 +98,7 @@ def best_of_all_placements(provider, tables, terms):
     return best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("caches", "items"), [(1, 7), (2, 5)])
 def test_the_search_comes_close_to_brute_force_on_tiny_markets(caches, items):
     ratios = []
@@ -110,6 +111,7 @@ def test_the_search_comes_close_to_brute_force_on_tiny_markets(caches, items):
     assert np.median(ratios) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_papers_admm_improves_on_ccr_and_the_default_is_at_least_as_good(tmp_path, seed):
     cp_tables, tables = random_tables(seed, users=6, items=15, caches=1, slots=2, cached=0.2)
@@ -120,6 +122,7 @@ def test_the_papers_admm_improves_on_ccr_and_the_default_is_at_least_as_good(tmp
     assert ccr < math.prod(admm.money) <= default * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "discount", "message"),
     [
@@ -175,6 +178,11 @@ def test_after_no_deal_the_placement_is_todays(tmp_path):
     }
 
 
+STARTS = pytest.mark.parametrize("from_today", [False, True], ids=["as shipped", "as 0.1.0 is replayed"])
+SPARSE = {"users": 30, "cached": 0.05}
+"""With small caches, a deal can add to what the CDN gains by refilling them alone."""
+
+
 def models(provider, cdn, terms):
     workers, direct = Threads(1), provider.direct if terms.caching else None
     blocks = workers.hold([block.public for block in provider.blocks])
@@ -199,13 +207,15 @@ def negotiate(provider, cdn, terms, *, from_today=False):
     return result, gains, (Policy.from_blocks(provider, policy), discount, plan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.25, (0.1, 0.4)])
 @pytest.mark.parametrize("shape", VARIANTS.values(), ids=VARIANTS)
-def test_from_todays_placement_two_peers_do_better_with_caching_than_without(tmp_path, shape, discount):
-    cp_tables, tables = random_tables(2, **shape)
+@STARTS
+def test_two_peers_do_better_with_caching_than_without(tmp_path, shape, discount, from_today):
+    cp_tables, tables = random_tables(2, **({} if from_today else SPARSE) | shape)
     provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
     result, gains, (policy, agreed, plan) = negotiate(
-        provider, cdn, replace(TERMS, discount=discount), from_today=True
+        provider, cdn, replace(TERMS, discount=discount), from_today=from_today
     )
     plan.write(tmp_path)
     assert result.verdict is Verdict.AGREE
@@ -235,12 +245,15 @@ def test_two_peers_share_what_a_deal_adds_to_the_cdns_own_refill(tmp_path, varia
     assert gains[0] * (gains[1] - least) == pytest.approx(best.cp_gain * best.cdn_gain, rel=1.01e-4)
 
 
-def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path):
-    cp_tables, tables = random_tables(2)
+@STARTS
+def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path, from_today):
+    cp_tables, tables = random_tables(2, **({} if from_today else SPARSE))
     provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
     earlier = 0
     for limit in range(2, 16):
-        result, gains, signed = negotiate(provider, cdn, replace(TERMS, max_rounds=limit), from_today=True)
+        result, gains, signed = negotiate(
+            provider, cdn, replace(TERMS, max_rounds=limit), from_today=from_today
+        )
         if signed and result.history[-1][1].best_round < result.rounds:
             earlier += 1
             signed[2].write(tmp_path / str(limit))
@@ -248,12 +261,14 @@ def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path):
     assert earlier
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "discount", "reason"), [("no-deal", 0.3, "no_common_gain"), ("ties", 0.5, "cdn_cannot_gain")]
 )
-def test_a_new_placement_can_make_a_deal_where_there_was_none(case, discount, reason):
+@STARTS
+def test_a_new_placement_can_make_a_deal_where_there_was_none(case, discount, reason, from_today):
     market, terms = load_case(case), replace(TERMS, discount=discount)
-    result, gains, _ = negotiate(*market, terms, from_today=True)
+    result, gains, _ = negotiate(*market, terms, from_today=from_today)
     assert solve(*market, replace(terms, caching=False)).reason == reason
     assert solve(*market, terms).agreed
     assert result.verdict is Verdict.AGREE
@@ -268,11 +283,13 @@ def test_two_peers_reach_no_deal_when_no_placement_helps():
     assert not solve(*market, TERMS).agreed
 
 
+@pytest.mark.slow
 def test_the_cdns_choices_repeat_exactly():
     first, second = (negotiate(*random_market(3, sizes=True), TERMS) for _ in range(2))
     assert (first[0].history, first[1]) == (second[0].history, second[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("caches", "items"), [(1, 7), (2, 5)])
 def test_the_least_gain_is_the_best_refill_that_brute_force_finds(caches, items):
     for seed in range(4):
@@ -310,6 +327,7 @@ def test_a_deal_that_is_worse_for_the_cdn_than_its_own_refill_is_not_made():
     assert any("would do better alone" in note for note in solve(*market).notes)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("release")
 def test_a_released_cdns_caching_still_replays(releases, stage):
     release = releases("0.1.0")

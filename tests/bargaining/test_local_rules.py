@@ -27,6 +27,7 @@ def optimum(market, sitting, rules):
     return SimpleNamespace(cp_gain=unit * gains.value[0], cdn_gain=unit * gains.value[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "discount"), [("plain", 0.3), ("everything", 0.3), ("weights and sizes", (0.2, 0.4))]
 )
@@ -62,6 +63,7 @@ def test_rules_that_leave_no_gain_end_it_at_once(sitting):
     assert not ConstrainedSolver(sitting.cp, lambda y, rows: [y == rows.baseline]).can_gain()
 
 
+@pytest.mark.slow
 def test_a_replay_gives_the_same_rounds(sitting):
     first, second = (sitting.bargain(cdn=solver(lambda y: [y <= 0.9])).history for _ in range(2))
     assert first == second and len(first) > 1

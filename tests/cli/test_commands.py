@@ -38,6 +38,7 @@ def test_every_reference_case_gives_its_result_between_two_processes(stage, case
     assert result["converged"]
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_files_and_its_folders_verify(tmp_path, capsys):
     demo = qpq("demo", "--json", "--out", tmp_path)
     assert (demo.status, demo.json["status"]) == (0, "agreed")
@@ -84,6 +85,7 @@ def test_flags_come_from_a_file_and_the_command_line_wins(stage):
     assert "blocks.bin" in stage.verify("cp").checked
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_the_rounds_and_ctrl_c_tells_the_partner(stage):
     endless = "--fixed-penalty", "100", "--max-rounds", "10000"
     reader, terminal = pty.openpty()

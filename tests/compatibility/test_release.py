@@ -39,7 +39,7 @@ def test_the_release_runs_its_own_code(release):
     )
 
 
-@pytest.mark.parametrize("listener", ["cdn", "cp"])  # The listener also issues the rulings.
+@pytest.mark.parametrize("listener", ["cdn", pytest.param("cp", marks=pytest.mark.slow)])  # It also rules.
 @pytest.mark.parametrize("role", ["cp", "cdn"])
 def test_the_release_and_todays_code_sign_the_fair_deal(deal, role, listener):
     stage = deal(role, listener)

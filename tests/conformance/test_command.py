@@ -11,6 +11,8 @@ import pytest
 from qpq_protocol.cli.main import main
 from qpq_protocol.conformance.cases import CASES
 
+pytestmark = pytest.mark.slow
+
 
 def conformance(capsys, *words):
     status = main(["conformance", *map(str, words)])

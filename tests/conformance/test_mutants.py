@@ -12,7 +12,7 @@ from qpq_protocol.conformance.runner import CaseStatus, Runner, select
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.rules import Rule
 
-pytestmark = pytest.mark.usefixtures("mutants")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("mutants")]
 
 NOTICED = {
     Duty.MUTUAL_TLS: ("tls/strangers-call-first", "asked for no certificate"),

@@ -21,8 +21,13 @@ def assert_passes(capsys, program, names):
     assert printed.splitlines()[-1].startswith(f"{len(names)} passed in "), printed
 
 
+SLOW_GROUPS = ("deal", "features", "mediator", "resume", "savings", "silence")
+
+
 @pytest.mark.usefixtures("mutants")
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize(
+    "group", [pytest.param(g, marks=[pytest.mark.slow] * (g in SLOW_GROUPS)) for g in GROUPS]
+)
 def test_the_product_passes_every_case(group, capsys):
     assert_passes(capsys, "intact", [case.name for case in CASES if case.name.startswith(f"{group}/")])
 
@@ -33,6 +38,7 @@ def test_a_program_that_lists_no_feature_is_judged_by_the_plain_arithmetic(capsy
     assert_passes(capsys, "without-features", names.split())
 
 
+@pytest.mark.slow
 def test_the_command_passes_a_case_for_each_way_of_ending(capsys):
     """A fork skips the interpreter's start and its exit, where a thread that was left running would show."""
     names = "deal/cdn-listens no-deal/cp-withdraws forged/sender abort/in-place-of-the-last-signature"

@@ -22,6 +22,8 @@ from qpq_protocol import Cdn, ContentProvider, Identity, Peer, Ranker, Terms, Tr
 from qpq_protocol.cli.main import main
 from tests.peers import ANY_PORT, Process, free_address, meet
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 TRUST = ["certs/cp/cert.pem", "certs/cdn/cert.pem"]
 NEWCOMER = "signed-up-today"

@@ -13,7 +13,7 @@ from pyarrow.csv import write_csv
 from qpq_protocol import Cdn, ContentProvider, Terms, solve
 from tests.deals import csv_rows
 from tests.realistic import realistic_tables
-from tests.savings.helpers import deliveries
+from tests.savings_deals import deliveries
 
 
 def solved(seed, **shape):

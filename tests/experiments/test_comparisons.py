@@ -13,6 +13,8 @@ from qpq_protocol.market.provider import ContentProvider
 from qpq_protocol.market.terms import Terms
 from tests.markets import CASES, PRICE, load_case, random_market
 
+pytestmark = pytest.mark.slow
+
 TERMS = Terms(PRICE, 0.25)
 
 

@@ -16,7 +16,7 @@ from qpq_protocol.cli.main import main
 from qpq_protocol.experiments.scenarios import Completion, movielens
 from tests.reference import solve_reference
 
-pytestmark = pytest.mark.xdist_group("reproduction")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("reproduction")]
 
 FIGURES = ("discount", "cache_size", "revenue_range", "convergence", "caching")
 

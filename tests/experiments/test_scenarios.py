@@ -10,6 +10,8 @@ from qpq_protocol.market.cdn import Cdn
 from qpq_protocol.market.provider import ContentProvider
 from tests.market.sample import contents
 
+pytestmark = pytest.mark.slow
+
 LAYOUTS = {
     "ratings.csv": ("userId,movieId,rating,timestamp\n", ","),
     "ratings.dat": ("", "::"),

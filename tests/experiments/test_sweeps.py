@@ -9,6 +9,8 @@ from qpq_protocol.experiments.sweeps import sweep
 from qpq_protocol.market.terms import Terms
 from tests.markets import CASES, PRICE, VARIANTS, random_market
 
+pytestmark = pytest.mark.slow
+
 
 def qpq_sweep(case, *flags):
     market = ["--cp", CASES / case / "cp", "--cdn", CASES / case / "cdn", "--price", PRICE]

@@ -76,6 +76,7 @@ def test_workers_read_the_very_blocks_that_one_process_would(client, tables):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kill_in_round", [None, 3])
 def test_a_cluster_gives_the_same_policy_even_if_a_worker_is_killed(
     stage, client, tables, on_threads, kill_in_round
@@ -117,6 +118,7 @@ def test_a_worker_may_die_while_the_partitions_are_scanned(client, tables, tmp_p
     client.unregister_worker_plugin("dies")
 
 
+@pytest.mark.slow
 def test_own_rules_work_on_a_cluster(stage, client, tmp_path):
     solver = partial(
         ConstrainedSolver, rules=lambda y, rows: [rows.baseline @ y / rows.baseline.sum() >= 0.7]
@@ -127,6 +129,7 @@ def test_own_rules_work_on_a_cluster(stage, client, tmp_path):
     assert_same_results(stage, reference)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_schedulers_address(stage, client, tables, on_threads):
     with Process(*stage.flags("cdn"), "--data", tables / "cdn", "--listen", ANY_PORT) as cdn:
         words = (
@@ -141,6 +144,7 @@ def test_the_command_takes_a_schedulers_address(stage, client, tables, on_thread
     assert_same_results(stage, on_threads)
 
 
+@pytest.mark.slow
 def test_floors_a_range_caching_and_noise_work_on_a_cluster(stage, client, tmp_path):
     market, terms = (
         random_market(2, users=30, cached=0.05, floors=True),

@@ -4,9 +4,9 @@ import pytest
 
 from qpq_protocol import InputError, Terms
 from qpq_protocol.audit.result import load_result
+from tests import tariff_deals as tariff
 from tests.markets import load_case
 from tests.peers import Stage
-from tests.tariff import helpers as tariff
 
 NIGHTS = {
     "no deal": lambda stage: stage.negotiate(terms=Terms(0.11, 0.9)),

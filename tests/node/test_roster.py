@@ -6,7 +6,7 @@ from cryptography.x509 import DNSName
 from qpq_protocol import Trust
 from qpq_protocol.node.roster import Roster
 from qpq_protocol.pki.chain import CertificateError
-from tests.transport.authority import Issued
+from tests.pki.authority import Issued
 
 
 def test_a_pin_beats_a_name_and_two_names_are_refused(stage):

@@ -30,8 +30,8 @@ from qpq_protocol.cli.partners import Partners
 from qpq_protocol.transport.options import client_options
 from tests.markets import load_case
 from tests.peers import ANY_PORT, CASES, TERMS, Process, together
+from tests.pki.authority import Issued
 from tests.relay import Relay
-from tests.transport.authority import Issued
 
 
 class Partner:
@@ -82,6 +82,7 @@ def health(stage, address):
     return health_pb2.HealthCheckResponse.ServingStatus.Name(reply.status)
 
 
+@pytest.mark.slow
 def test_32_partners_at_once_each_get_their_own_terms_and_folder(stage):
     partners = [Partner(stage, f"p{n}", terms=Terms(0.11, 0.2 + n / 200)) for n in range(32)]
     ended, wide = [], Terms(0.11, (0.1, 0.4))
@@ -319,6 +320,7 @@ def test_a_partner_that_is_no_longer_trusted_is_shut_out_at_once(stage, monkeypa
         assert eventually(lambda: caller.negotiate(server.address)).agreed
 
 
+@pytest.mark.slow
 def test_qpq_serve_reloads_reports_health_and_drains_on_sigterm(stage):
     first, late, stall = Partner(stage, "first"), Partner(stage, "late"), Stall()
     for partner in (first, late):

@@ -17,7 +17,7 @@ from qpq_protocol.node.host import Host
 from tests.node.test_resumption import crash
 from tests.node.test_server import rewrite, write_config
 from tests.peers import ANY_PORT, CASES, impatient, together
-from tests.transport.authority import Issued
+from tests.pki.authority import Issued
 
 
 @pytest.fixture

@@ -60,6 +60,7 @@ def test_mean_traffic_gives_the_negotiated_gain_whatever_the_earlier_audience(ru
     assert not any("Warning" in note for note in realised.notes)
 
 
+@pytest.mark.slow
 def test_the_standard_errors_are_the_spread_that_chance_gives(tmp_path):
     run, rng = Run(tmp_path, "tariff"), np.random.default_rng(0)
     found = [run.settle(run.tables(rng, earlier=0.7)) for _ in range(80)]

@@ -86,6 +86,7 @@ def test_a_handlers_exception_reaches_the_caller_as_a_bare_code(stage):
     assert "0.2345" not in repr(stream.error)
 
 
+@pytest.mark.slow
 def test_an_idle_call_is_pinged_and_not_dropped_for_it(stage, monkeypatch):
     monkeypatch.setattr(options, "KEEPALIVE_MS", 1000)
     cp, cdn, served = stage.identities["cp"], stage.identities["cdn"], []
@@ -104,6 +105,7 @@ def test_an_idle_call_is_pinged_and_not_dropped_for_it(stage, monkeypatch):
     endpoint.close()
 
 
+@pytest.mark.slow
 def test_a_market_larger_than_a_grpc_message_crosses_in_blocks(stage):
     scenario = synthetic(12_000)
     with Relay() as relay:

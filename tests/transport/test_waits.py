@@ -19,8 +19,8 @@ from qpq_protocol.transport.dialer import dial
 from qpq_protocol.transport.endpoint import Endpoint
 from qpq_protocol.transport.stream import Stream
 from tests.peers import ANY_PORT, free_address, impatient, meet, together
+from tests.pki.authority import Issued
 from tests.relay import Relay
-from tests.transport.authority import Issued
 
 
 class HttpProxy(Relay):
@@ -115,6 +115,7 @@ def test_a_silent_link_is_noticed_after_two_keepalive_periods(stage, monkeypatch
             assert end.ended
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["silent", "hangs up"])
 def test_a_link_that_fails_midway_is_not_blamed_on_a_certificate(stage, monkeypatch, fault):
     monkeypatch.setattr(options, "KEEPALIVE_MS", 1000)
