@@ -48,16 +48,20 @@ nav:
       - certs/README.md
       - examples/README.md
   - Negotiating:
+      - docs/savings.md
       - docs/tariff.md
       - docs/features.md
       - docs/solvers.md
       - docs/privacy.md
       - docs/threat-model.md
   - Running it:
+      - docs/ranking.md
       - docs/operations.md
       - docs/deployment.md
       - docs/report.md
       - docs/settlement.md
+      - docs/troubleshooting.md
+      - docs/upgrading.md
   - Reference:
       - docs/commands.md
       - docs/embedding.md
@@ -65,6 +69,7 @@ nav:
   - Another implementation:
       - docs/spec/README.md
       - docs/spec/arithmetic.md
+      - docs/spec/savings.md
       - docs/spec/tariff.md
       - docs/spec/formats.md
       - docs/spec/recipes.md

@@ -31,7 +31,7 @@ _MEANINGS = {
     "INTERNAL": "it failed internally",
 }
 _REFUSALS = {
-    Refusal.WINDOW_ENDED: ("TERMS_MISMATCH", "the window has already ended"),
+    Refusal.WINDOW_ENDED: ("TERMS_MISMATCH", "the window has ended"),
     Refusal.WINDOW_TAKEN: ("TERMS_MISMATCH", "it has already signed a deal for some of these hours"),
     Refusal.ANSWERS_USED: ("LIMIT_EXCEEDED", "it has answered this partner as often as it will in 24 hours"),
 }

@@ -100,7 +100,7 @@ def test_the_table_of_commands_has_every_command_and_no_other():
 
 @pytest.mark.parametrize(
     ("module", "pages"),
-    [(qpq_protocol, ["embedding"]), (solvers, ["embedding", "solvers"])],
+    [(qpq_protocol, ["embedding", "troubleshooting"]), (solvers, ["embedding", "solvers"])],
     ids=["top", "solvers"],
 )
 def test_every_export_is_named_in_the_manual(module, pages):
