@@ -81,7 +81,7 @@ class _Population:
                 for column in (public.items, block.revenue, public.baseline)
             )
             for zone in np.unique(public.zones).tolist() if outcome.agreed else ():
-                here, place = public.zones == zone, rule.zones["zone"].index(truth.zones["zone"][zone])
+                here, place = public.zones == zone, list(rule.zones["zone"]).index(truth.zones["zone"][zone])
                 every, change = np.arange(len(truth.items["item"])), -usual[here].astype(float)
                 for mix, chance in enumerate(rule.mixes["chance"]):
                     scores = revenue[here] + rule.bonuses(place, mix, every)[items[here]]

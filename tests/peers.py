@@ -1,13 +1,13 @@
 """Real peers on loopback, as threads or as processes."""
 
 import json
-import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from qpq_protocol import Identity, Limits, Mediator, Peer, Terms, verify
+from qpq_protocol.conformance.connection import free_port
 from tests.forking import Forked
 from tests.markets import load_case
 
@@ -97,8 +97,7 @@ def impatient(seconds=1.0):
 
 
 def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+    return f"127.0.0.1:{free_port()}"
 
 
 class Process:

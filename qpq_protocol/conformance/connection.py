@@ -4,6 +4,7 @@ import queue
 import secrets
 import socket
 from collections.abc import Iterable
+from contextlib import suppress
 
 from qpq_protocol.conformance.duties import Duty
 from qpq_protocol.conformance.failures import Failed, demand
@@ -22,8 +23,14 @@ HOST = "127.0.0.1"
 
 
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as probe:
-        return int(probe.getsockname()[1])
+    """A port for another process to listen on.
+
+    It lies below those that the system hands out, or some connection could take it before that process has started.
+    """
+    for _ in range(100):
+        with suppress(OSError), socket.create_server((HOST, 10_000 + secrets.randbelow(20_000))) as probe:
+            return int(probe.getsockname()[1])
+    raise OSError(f"no port is free on {HOST}")
 
 
 class TestConnection:

@@ -302,4 +302,5 @@ def _certificate(facts: Facts, role: Role) -> Content:
     digest = tag("code", facts.agreement.chains[role].sha256.hex())
     if not facts.signers:
         return digest
-    return [digest, " (pinned)" if getattr(facts.signers, role).pin else " (issued by a trusted CA)"]
+    match = getattr(facts.signers, role)
+    return tag("code", str(match)) if match.pin else [digest, ", trusted by ", foreign(str(match))]

@@ -81,8 +81,8 @@ class Meters(NamedTuple):
             return None
         if not isinstance(cdn, Cdn) or before is None or during is None:
             raise InputError(
-                "the realised gain needs the CDN's tables (--data), its metered traffic before the window "
-                "(--observed) and, under a discount, that during the window (--observed-during)"
+                "the realised gain needs the CDN's tables (--data), and its metered traffic both before "
+                "(--observed) and during the window (--observed-during, or under a savings share --traffic)"
             )
         return Meters(cdn, Deliveries.load(before, limits), Deliveries.load(during, limits), placement)
 

@@ -134,7 +134,7 @@ def test_a_ruling_is_checked_for_its_signature_and_its_arithmetic(done, folder, 
     message.ruling.gap = 1e-9
     payload = message.SerializeToString()
     signature = done.identities[signer].sign(signed_bytes(MESSAGE_TYPE, payload))
-    record["view"] = view(message)
+    record["view"] = view(message, log[0]["version"])
     record["envelope"] |= {"payload": records.to_base64(payload), "signature": records.to_base64(signature)}
     rewrite(folder, log, done.identities["cp"])
     (folder / "blocks.bin").unlink()

@@ -42,7 +42,9 @@ def test_a_false_baseline_pays_only_under_the_discount(market, discount, share):
 
 
 def test_false_forecasts_do_not_move_a_shared_rebate(market, share):
-    for gains in lies.false_forecasts(market, share):
+    found = list(lies.false_forecasts(market, share))
+    assert found
+    for gains in found:
         assert gains == pytest.approx(lies.honest(market, share), rel=1e-6)
 
 

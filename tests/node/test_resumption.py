@@ -25,6 +25,7 @@ from qpq_protocol import (
 )
 from qpq_protocol.audit.journal import Journal
 from qpq_protocol.audit.own_log import OwnLog
+from qpq_protocol.audit.result import load_result
 from qpq_protocol.cli.config import as_flag
 from qpq_protocol.market.model import Role
 from qpq_protocol.protocol.transcript import Transcript
@@ -241,7 +242,8 @@ def test_a_restarted_server_goes_on_too_and_needs_no_tables_once_it_has_signed(
     called = threading.Event()
     outcome, name = together(call, serve_twice)
     assert [path.name for path in stage.out(role).iterdir()] == [name]
-    assert (outcome.agreed, outcome.notes) == (True, ())
+    assert (outcome.agreed, outcome.confirmed) == (True, True)
+    assert outcome.notes == load_result(references[method].out(OTHER[role])).notes
     assert_same_agreement(stage, references[method], (OTHER[role], f"{role}/{name}"))
 
 

@@ -418,8 +418,10 @@ def test_check_tells_a_noisy_cdn_the_most_that_its_noise_can_cost(stage, flags, 
     noisy = Protection(0.0001, 1, key=stage.cert("cdn").with_name("noise.key")).noisy_copy(CDN)
     errors, zones = noisy.links.costs - CDN.links.costs, np.array(CDN.links.zones)
     most = 0.5 * max(np.ptp(errors[zones == zone]) for zone in set(zones))
-    assert f"at a share of 50%, it adds to the rebate at most {most:.3g} per GB" in fact()
-    assert "yet to be made" in beforehand and float(beforehand.split(" per GB")[0].split()[-1]) > most
+    assert f"at a share of 50%, it adds at most {most:.3g} per GB" in fact()
+    assert (
+        "keys that could be made" in beforehand and float(beforehand.split(" per GB")[0].split()[-1]) > most
+    )
 
 
 def test_a_rehearsal_shows_the_cdn_its_posted_costs_and_the_provider_its_bits():

@@ -58,8 +58,8 @@ def test_a_provider_cannot_resume_with_a_threshold_that_gives_another_plan(stage
 
 @pytest.mark.xdist_group("release")
 @pytest.mark.parametrize("old", ["cp", "cdn"])
-def test_the_release_is_refused_clearly_and_never_gets_dcr(stage, release, old):
-    new = OTHER[old]
+def test_the_release_is_refused_clearly_and_never_gets_dcr(stage, releases, old):
+    new, release = OTHER[old], releases("0.1.0")
     ended = release.negotiate(stage, old, **{new: ["--method=tariff", *["--exact-costs"] * (new == "cdn")]})
     assert (ended[new].status, ended[old].status) == (2, 1)
     assert "does not support the method tariff" in ended[new].json["reason"]
