@@ -114,11 +114,12 @@ def _cards(facts: Facts, outcome: Outcome) -> Markup:
         note = "from the CDN to the provider, by the provider's forecast. What is paid follows the meters."
         if facts.gigabytes and not outcome.savings_share:
             note = f"from the CDN to the provider, on {figure(facts.gigabytes[2], decimals=0)} GB"
+        mark = PRIVATE if facts.forecasts and rebate != facts.forecasts.rebate else None
         cards.append(
             tag(
                 "div.card",
                 tag("h3", "Expected rebate"),
-                tag("p.big", figure(rebate), facts.currency and tag("span.was", unit(facts.currency))),
+                tag("p.big", figure(rebate), facts.currency and tag("span.was", unit(facts.currency)), mark),
                 tag("p", note),
             )
         )
@@ -128,13 +129,18 @@ def _cards(facts: Facts, outcome: Outcome) -> Markup:
 def _gain(facts: Facts, public: Outcome, side: int) -> Markup:
     """The card for one party's gain. A figure is marked as private unless it is the one that both parties know."""
     own = facts.private.outcome if facts.private else public
-    gain, money = own.gains[side], own.money[side]
+    gain, money, known = own.gains[side], own.money[side], public.money[side]
+    if (
+        facts.forecasts and PARTIES[side] == "CDN"
+    ):  # The provider's forecast has crossed, whatever the CDN disclosed.
+        money = known = facts.forecasts.cdn_gain
     gain_mark = PRIVATE if gain != public.gains[side] else None
-    money_mark = PRIVATE if money != public.money[side] else None
+    money_mark = PRIVATE if money != known else None
+    source = f", {words}" if (words := source_of_gain(own, side)) else ""
     if gain is not None:
         lines = [
             tag("p.big.up", percent(gain, signed=True), gain_mark),
-            tag("p", "on its profit without a deal"),
+            tag("p", f"on its profit without a deal{source}"),
         ]
         in_money = (
             "The amount is not disclosed"
@@ -143,12 +149,13 @@ def _gain(facts: Facts, public: Outcome, side: int) -> Markup:
         )
         lines.append(tag("p", in_money, money_mark))
     elif money is not None:
-        lines = [tag("p.big.up", figure(money, signed=True), money_mark), tag("p", unit(facts.currency))]
+        lines = [
+            tag("p.big.up", figure(money, signed=True), money_mark),
+            tag("p", unit(facts.currency), source),
+        ]
     else:
         lines = [tag("p.big.unknown", "Not disclosed"), tag("p", "It signed on its own figures")]
-    if (gain is not None or money is not None) and (source := source_of_gain(own, side)):
-        lines.append(tag("p", source))
     noisy = facts.agreement and getattr(facts.agreement.statement, own.gains._fields[side]).noisy
     if noisy and not (gain_mark or money_mark):
-        lines.append(tag("p", "as stated, from a noisy copy of its data"))
+        lines.append(tag("p", "Stated from a noisy copy of its data"))
     return tag("div.card", tag("h3", f"{PARTIES[side]} gains"), lines)

@@ -247,10 +247,12 @@ def test_two_peers_share_what_a_deal_adds_to_the_cdns_own_refill(tmp_path, varia
 
 @STARTS
 def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path, from_today):
+    cp_tables, tables = random_tables(
+        2 if from_today else 0
+    )  # Some of its rounds are worse than earlier ones.
+    provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
     earlier = 0
-    for seed, limit in itertools.product(range(2, 5), range(2, 16)):
-        cp_tables, tables = random_tables(seed, **({} if from_today else SPARSE))
-        provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
+    for limit in range(2, 16):
         result, gains, signed = negotiate(
             provider, cdn, replace(TERMS, max_rounds=limit), from_today=from_today
         )

@@ -66,7 +66,9 @@ def test_the_providers_page_has_its_own_figures_marked_private(small, report):
     assert "Signatures verified. Signed by cp (provider) and cdn (CDN)" in opening
     assert cp not in opening and f"certificate the pin {cp}" in text and f"certificate the pin {cdn}" in text
     assert "Provider gains +6.4% on its profit without a deal 28.00 in money private" in opening
-    assert "CDN gains +4.5% on its profit without a deal The amount is not disclosed" in opening
+    assert (
+        "CDN gains +4.5% on its profit without a deal, by its own unchecked word The amount is not" in opening
+    )
     assert "Expected rebate 42.00" in opening
     assert "What changes private" in text
     assert "0.832 → 0.768" in text
