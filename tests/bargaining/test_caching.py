@@ -183,6 +183,19 @@ SPARSE = {"users": 30, "cached": 0.05}
 """With small caches, a deal can add to what the CDN gains by refilling them alone."""
 
 
+def assert_the_refill_leaves_no_deal(provider, cdn, terms, folder):
+    """As shipped, the CDN gains by refilling alone, and there may be nothing left to gain together."""
+    cp, network = models(provider, cdn, terms)
+    baseline = [block.baseline_policy() for block in cp.problem.blocks]
+    CachePlan(
+        network.caches, network.caches.alone.contents, Threads(1).hold(baseline), network.least_gain
+    ).write(folder)
+    links = {"zone": list(cdn.links.zones), "cache": list(cdn.links.caches), "cost": cdn.links.costs}
+    refilled = Cdn.from_tables(links, folder / "placement.csv")
+    assert network.least_gain > 0
+    assert not solve(provider, refilled, replace(terms, caching=False)).agreed
+
+
 def models(provider, cdn, terms):
     workers, direct = Threads(1), provider.direct if terms.caching else None
     blocks = workers.hold([block.public for block in provider.blocks])
@@ -214,9 +227,12 @@ def negotiate(provider, cdn, terms, *, from_today=False):
 def test_two_peers_do_better_with_caching_than_without(tmp_path, shape, discount, from_today):
     cp_tables, tables = random_tables(2, **({} if from_today else SPARSE) | shape)
     provider, cdn = ContentProvider.from_tables(**cp_tables), Cdn.from_tables(**tables)
-    result, gains, (policy, agreed, plan) = negotiate(
-        provider, cdn, replace(TERMS, discount=discount), from_today=from_today
-    )
+    terms = replace(TERMS, discount=discount)
+    result, gains, signed = negotiate(provider, cdn, terms, from_today=from_today)
+    if not from_today and result.verdict is Verdict.NO_DEAL:
+        assert_the_refill_leaves_no_deal(provider, cdn, terms, tmp_path)
+        return
+    policy, agreed, plan = signed
     plan.write(tmp_path)
     assert result.verdict is Verdict.AGREE
     check_placement(tmp_path / "placement.csv", provider, tables, policy, agreed, gains[1])
@@ -268,11 +284,15 @@ def test_at_a_round_limit_the_signed_round_keeps_its_own_placement(tmp_path, fro
     ("case", "discount", "reason"), [("no-deal", 0.3, "no_common_gain"), ("ties", 0.5, "cdn_cannot_gain")]
 )
 @STARTS
-def test_a_new_placement_can_make_a_deal_where_there_was_none(case, discount, reason, from_today):
+def test_a_new_placement_can_make_a_deal_where_there_was_none(tmp_path, case, discount, reason, from_today):
     market, terms = load_case(case), replace(TERMS, discount=discount)
     result, gains, _ = negotiate(*market, terms, from_today=from_today)
     assert solve(*market, replace(terms, caching=False)).reason == reason
     assert solve(*market, terms).agreed
+    if (case, from_today) == ("ties", False):
+        assert result.verdict is Verdict.NO_DEAL
+        assert_the_refill_leaves_no_deal(*market, terms, tmp_path)
+        return
     assert result.verdict is Verdict.AGREE
     assert min(gains) > 0
 
