@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks import deals, paper, placement, ranking, rounds, savings, scale, serving
 from benchmarks.harness import Row
 
-_GROUPS = "rounds deals savings placement samples paper speed scale cluster rank serving startup"
+_GROUPS = "rounds deals savings placement samples paper speed wide scale cluster rank serving startup"
 
 
 def _rounds(ratings: Path) -> Iterator[Row]:
@@ -42,6 +42,7 @@ def main() -> None:
             "samples": ranking.measure_samples(),
             "paper": paper.measure(scratch, args.ratings, args.cvxpy_seconds),
             "speed": scale.measure_savings(scratch),
+            "wide": scale.measure_wide(scratch),
             "scale": scale.measure(scratch),
             "cluster": scale.measure_cluster(scratch),
             "rank": ranking.measure_rank(),

@@ -15,12 +15,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from benchmarks.harness import TARIFF, Pair, Row, resident_megabytes, savings_flags, two_processes
+from benchmarks.harness import TARIFF, Pair, Row, new_stage, resident_megabytes, savings_flags, two_processes
+from qpq_protocol import Terms
 from qpq_protocol.experiments.scenarios import synthetic
 from qpq_protocol.experiments.scenarios.scenario import save_table
 from qpq_protocol.experiments.scenarios.traffic import expected_deliveries
 from tests.compatibility.release import Release
 from tests.partitioning import local_cluster, partition
+from tests.protocol.methods.savings.test_negotiation import wide_cdn
+from tests.savings_deals import negotiate
 
 _MILLION = 1_000_000
 
@@ -58,6 +61,15 @@ def measure_savings(scratch: Path) -> Iterator[Row]:
         f"{pair}: {pair.seconds / reading:.1f} times the baseline",
         f"PyArrow reads the candidates in {reading:.3g} s",
     )
+
+
+def measure_wide(scratch: Path) -> Iterator[Row]:
+    provider, cdn, observed = wide_cdn(2000, 100_000, 200)
+    stage, began = new_stage(scratch), time.perf_counter()
+    negotiate(stage, provider, cdn, Terms(0.01, savings_share=0.5), observed)
+    seconds, sent = time.perf_counter() - began, (stage.out("cp") / "blocks.bin").stat().st_size
+    work = f"2,000 zones, 100,000 titles and {len(cdn.placement.shares):,} rows of placement, in one process"
+    yield Row(work, f"{seconds:.2g} s; {sent / 1e6:.1f} MB sent")
 
 
 def measure(scratch: Path) -> Iterator[Row]:

@@ -96,7 +96,8 @@ class Deliveries(TimedRows):
         """Refuse a table that does not say which cache served each row."""
         if self.cache_index is None and self.count:
             raise InputError(
-                f"{self.source} has no column cache, and a saving is measured by where each GB came from. "
+                f"{self.source} has no column cache, or an empty one, and a saving is measured by where each GB "
+                "came from. "
                 f"Give each row the name of its cache in the CDN's links, or {HIT} or {MISS} from the access log's "
                 "cache status. For example: python examples/recipes/query.py nginx deliveries "
                 "--set logs=access.log --out deliveries.csv"
@@ -106,7 +107,8 @@ class Deliveries(TimedRows):
         """Refuse a table without zones, unless `routes` gives all of the provider's zones the same links."""
         if self.zones == [ANY_ZONE] and len(np.unique(routes)) > 1:
             raise InputError(
-                f"{self.source} needs a column zone, since the provider's zones have different links"
+                f"{self.source} needs a column zone, with more than {ANY_ZONE}, since the provider's "
+                "zones have different links"
             )
 
     def links_in(self, network: Network, zones: Indices) -> Indices:

@@ -8,9 +8,10 @@ import numpy as np
 
 from qpq_protocol._util.amounts import amount
 from qpq_protocol.limits import Limits
-from qpq_protocol.market.deliveries import Deliveries
+from qpq_protocol.market.deliveries import MISS, Deliveries
 from qpq_protocol.market.savings.metering import Metered
 from qpq_protocol.market.savings.rule import rebate
+from qpq_protocol.market.schema import ORIGIN
 from qpq_protocol.market.timed_rows import Span
 from qpq_protocol.protocol.methods.savings.referee import Forecasts
 from qpq_protocol.settlement.bill import Bill, summed_by
@@ -79,9 +80,21 @@ class SharedBill(Bill[Deliveries]):
             **dict.fromkeys(("expected_requests", "volume", "strayed", "strayed_by_chance", "adoption")),
         }
 
+    def _on_unknown_caches(self, metered: Metered) -> Iterator[str]:
+        """A miss lowers the saving, so leaving out rows that may have been misses can only raise the rebate."""
+        assert self.deal.offered
+        zones, network = metered.zones[metered.unlinked], metered.network
+        extra = network.origin_costs[network.routes[zones]] - self.deal.offered.posting.reference.costs[zones]
+        if (lost := math.fsum(self.rows.gigabytes[metered.unlinked] * extra)) > 0.01 * self._saving > 0:
+            yield (
+                "Warning: the rebate may be too high. If the GB of the unknown caches were misses, the saving is "
+                f"{amount(self._saving - lost)}, not {amount(self._saving)}. Call each miss {MISS} or {ORIGIN}."
+            )
+
     def _doubts(self) -> Iterator[str]:
         assert self._metered
         yield from self._metered.unknown("They earn nothing.")
+        yield from self._on_unknown_caches(self._metered)
         saving, expected = self._saving, self.share_of_window * self._forecasts.saving
         if self._is_capped:
             yield (

@@ -13,7 +13,7 @@ from qpq_protocol import Cdn, ContentProvider, InputError, Terms, settle
 from qpq_protocol.bargaining.central.reference import Candidates
 from qpq_protocol.experiments.scenarios.scenario import save_table
 from tests.bargaining.test_central import dense_policy
-from tests.deals import by_role, command, csv_rows, signed, small_market, trusting
+from tests.deals import by_role, command, csv_rows, negotiated, signed, small_market, trusting
 from tests.peers import Stage
 from tests.realistic import REVENUES
 from tests.savings_deals import Model, as_table, deliveries, market, metered, negotiate
@@ -286,3 +286,12 @@ def test_the_standard_errors_are_those_of_poisson_plays(stage):
     rng, policy = np.random.default_rng(0), dense_policy(provider, cp.policy)[1]
     found = [settled(stage, deliveries(provider, cdn, policy, rng)) for _ in range(60)]
     assert np.std([each.rebate for each in found]) == pytest.approx(found[0].rebate_error, rel=0.3)
+
+
+@pytest.mark.parametrize("name", ["EXPIRED", ""])
+def test_misses_under_an_unknown_name_come_with_a_warning(tmp_path, name):
+    stage = negotiated(tmp_path, method="savings")
+    traffic = {"zone": ["north"] * 2, "item": ["a", "c"], "cache": [name, "edge"], "gigabytes": [200, 600]}
+    owed = settle(stage.out("cdn"), traffic, trust=by_role(stage))
+    assert owed.saving == pytest.approx(31.5)
+    assert any("were misses, the saving is 0, not 31.50" in note for note in owed.notes)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 import random
 import struct
 import time
@@ -71,6 +72,8 @@ class Ranker:
         Raises:
             InputError: The file is damaged, or there is none. The message then says why.
         """
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"folder must be a path, not {folder!r:.40}")
         path = Path(folder)
         if path.is_dir() and not (path := path / RANKER).exists():
             raise InputError(f"{path.parent} has no {RANKER}. {_why_none(path.parent)}")
@@ -119,8 +122,8 @@ class Ranker:
         merits = None if relevances is None else _numbers("relevances", relevances, count)
         floor = None if min_relevance is None else _floor(min_relevance, merits, slots)
         fallback = None if usual is None else _numbers("usual", usual, count)
-        place, rule = self._zone(zone), self._rule
-        if place is not None and (ignore_window or self._start <= _seconds(at) < self._end):
+        place, rule, now = self._zone(zone), self._rule, _seconds(at)
+        if place is not None and (ignore_window or self._start <= now < self._end):
             mix = bisect_right(self._chances, draw, hi=len(self._chances) - 1) - 1
             scores = scores + self._bonuses(place, mix, items, sizes)
             low, high = self._chances[mix : mix + 2]
@@ -224,7 +227,7 @@ def _numbers(name: str, values: Any, count: int) -> Floats:
 
 
 def _floor(least: object, relevances: Floats | None, slots: int) -> float:
-    if not isinstance(least, Real) or math.isnan(least):
+    if not isinstance(least, Real) or not (abs(least) < 1e300 or abs(least) == math.inf):  # type: ignore[operator]
         raise InputError(f"min_relevance must be a number or None, not {least!r:.40}")
     if relevances is None:
         raise InputError("min_relevance needs relevances")
@@ -261,8 +264,8 @@ def _why_none(folder: Path) -> str:
         result = json.loads((folder / RESULT).read_bytes())
         if result["role"] not in ("cp", "solve"):
             return "Only the provider's folder has one."
-        if result.get("savings_share") and result["status"] == "agreed":
-            return NO_RULE
+        if result.get("savings_share") or result.get("method") == "savings":
+            return NO_RULE if NO_RULE in result["notes"] else "One was written there, and has been removed."
         return (
             "Only a savings share gives a rule, since a discount depends on each user's baseline. Serve policy.csv, or "
             "use --method savings."
