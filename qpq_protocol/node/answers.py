@@ -35,7 +35,7 @@ class AnswerCount:
 
     def check(self) -> None:
         """Raise `RefusedError` if this negotiation would need an answer beyond the limit."""
-        if not (self._folder / ANSWER).exists():
+        if self._limit and not (self._folder / ANSWER).exists():
             self._require_room(self.today())
 
     def take_one(self) -> None:

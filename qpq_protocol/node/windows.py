@@ -107,7 +107,7 @@ class OverlapGuard(WindowGuard):
 
     @contextmanager
     def signing(self, window: Window) -> Iterator[None]:
-        with self._turn, _other_servers_kept_out(self._folder.parent, needed=self._refuse):
+        with self._turn, self._other_servers_kept_out():
             self.check(window)
             overlap = None if self._refuse else self._find_overlap(window)
             yield
@@ -116,6 +116,12 @@ class OverlapGuard(WindowGuard):
             self.warnings.append(
                 f"Note that {overlap}. Settle them together, so that no request is paid twice."
             )
+
+    def _other_servers_kept_out(self) -> AbstractContextManager[object]:
+        try:
+            return FolderLock(self._folder.parent, _LOCK_SECONDS) if self._refuse else nullcontext()
+        except FolderInUse as error:  # It will pass, so the negotiation must stay fit to resume.
+            raise TransportError(str(error), "TIMEOUT") from None
 
     def _find_overlap(self, window: Window) -> str | None:
         for folder in sorted(self._folder.parent.iterdir(), reverse=True):
@@ -133,14 +139,6 @@ class OverlapGuard(WindowGuard):
         except (InputError, VerificationError, OSError):
             _log.warning("%s cannot be read, so an overlap with it would go unnoticed", folder)
         return None
-
-
-def _other_servers_kept_out(out: Path, *, needed: bool) -> AbstractContextManager[object]:
-    """Lock the folder that replicas share, if that is `needed`."""
-    try:
-        return FolderLock(out, _LOCK_SECONDS) if needed else nullcontext()
-    except FolderInUse as error:  # It will pass, so the negotiation must stay fit to resume.
-        raise TransportError(str(error), "TIMEOUT") from None
 
 
 class _Deal(NamedTuple):

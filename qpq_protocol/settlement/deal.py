@@ -21,7 +21,7 @@ from qpq_protocol.protocol.methods.savings.referee import SavingsReferee
 from qpq_protocol.settlement.by_group import match_totals
 from qpq_protocol.settlement.by_title import match_forecast
 from qpq_protocol.settlement.matching import Matched
-from qpq_protocol.settlement.nights import refuse_unfinished
+from qpq_protocol.settlement.nights import refuse_undecided
 from qpq_protocol.settlement.traffic import Traffic
 
 
@@ -45,7 +45,7 @@ class Deal:
     def open(folder: Path, trust: PartyTrust) -> "Deal":
         if folder.is_file():
             raise InputError(f"{folder} is a file: settling needs the negotiation's whole output folder")
-        refuse_unfinished(folder)
+        refuse_undecided(folder)
         return _opened(folder, verify_files(folder, trust))
 
     @property

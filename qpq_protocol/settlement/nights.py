@@ -34,7 +34,7 @@ def why_it_holds_nothing(folder: Path, trust: PartyTrust) -> str | None:
     return None
 
 
-def refuse_unfinished(folder: Path) -> None:
+def refuse_undecided(folder: Path) -> None:
     """Raise `InputError` if the folder may hold a deal that it cannot show yet."""
     if not is_unfinished(folder) or not (log := _log_in(folder)) or log.ending:
         return

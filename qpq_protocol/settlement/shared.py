@@ -10,7 +10,7 @@ from qpq_protocol._util.amounts import amount
 from qpq_protocol.limits import Limits
 from qpq_protocol.market.deliveries import MISS, Deliveries
 from qpq_protocol.market.savings.metering import Metered
-from qpq_protocol.market.savings.rule import rebate
+from qpq_protocol.market.savings.rule import rebate, saving_variance
 from qpq_protocol.market.schema import ORIGIN
 from qpq_protocol.market.timed_rows import Span
 from qpq_protocol.protocol.methods.savings.referee import Forecasts
@@ -39,8 +39,7 @@ class SharedBill(Bill[Deliveries]):
         self._saving, self._margin = math.fsum(self._savings) + 0.0, math.fsum(self._margins) + 0.0
         self._rebate = rebate(self._forecasts.share, self._saving, self._margin)
         self._is_capped = self._rebate < self._forecasts.share * self._saving
-        played = self._plays > 0
-        self._error = math.sqrt(math.fsum(self._savings[played] ** 2 / self._plays[played]))
+        self._error = math.sqrt(saving_variance(self._savings, self._plays))
 
     @staticmethod
     def read(table: Any, window: Span | None, limits: Limits) -> Deliveries:

@@ -11,6 +11,7 @@ from qpq_protocol._util.text import quoted
 from qpq_protocol.market.deliveries import FALSE_ALARMS, Deliveries, MeterCheck
 from qpq_protocol.market.savings.metering import Metered
 from qpq_protocol.market.savings.posting import Posting
+from qpq_protocol.market.savings.rule import saving_variance
 
 _LEEWAY = 0.01
 """The share by which two like windows may differ, however much traffic they have."""
@@ -24,7 +25,7 @@ def saving_without_a_deal(observed: Deliveries, posting: Posting, price: float) 
     metered = Metered.of(observed, posting.catalogue, posting.links, posting.reference)
     savings, plays = metered.against(posting.reference, price)[0], metered.plays(posting.reference)
     # The reference comes from a window of its own, which doubles the variance.
-    return math.fsum(savings), math.sqrt(2 * math.fsum(savings[plays > 0] ** 2 / plays[plays > 0]))
+    return math.fsum(savings), math.sqrt(2 * saving_variance(savings, plays))
 
 
 def check_reference(observed: Deliveries, posting: Posting) -> MeterCheck:

@@ -8,6 +8,7 @@ The saving and the volume margin add up to the CDN's gain before the rebate. A d
 played, and so the GB and the fees, but not the number of plays: that is why plays scale the reference.
 """
 
+import math
 from typing import NamedTuple
 
 from qpq_protocol._util.arrays import Floats
@@ -28,6 +29,12 @@ def saving_and_margin(
     """Each row's part of the saving, and of the volume margin."""
     extra = gigabytes - plays * reference.gigabytes_per_play
     return gigabytes * (reference.costs - costs), (price - reference.costs) * extra
+
+
+def saving_variance(savings: Floats, plays: Floats) -> float:
+    """The variance of the rows' total saving, if each row's plays are Poisson."""
+    played = plays > 0
+    return math.fsum(savings[played] ** 2 / plays[played])
 
 
 def rebate(share: float, saving: float, volume_margin: float) -> float:
